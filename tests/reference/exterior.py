@@ -1,0 +1,77 @@
+"""The term 2 (u v rho) from outside the mesh, with rho as an integral over the boundary."""
+
+import numpy as np
+
+from .layers import Layers
+from .pieces import Pieces, batches, separated_groups, shared_counts, shared_first
+from .rules import face_splits, simplex_rule
+from .sums import fluxes
+
+
+def _boundary(problem):
+    """The boundary facets, and their outward normals scaled by their Jacobians."""
+    d, cells = problem.d, problem.cells
+    facets = np.concatenate([np.delete(cells, i, axis=1) for i in range(d + 1)])
+    _, first, count = np.unique(np.sort(facets), axis=0, return_index=True, return_counts=True)
+    opposite, cell = np.divmod(first[count == 1], len(cells))
+    affine = np.concatenate([np.ones((len(cell), d + 1, 1)), problem.x[cells[cell], :d]], axis=2)
+    gradient = np.linalg.inv(affine)[np.arange(len(cell)), 1:, opposite]
+    normals = np.zeros((len(cell), 3))
+    normals[:, :d] = -gradient * problem.jacobian[cell, None]
+    return facets[first[count == 1]], normals
+
+
+def _add(matrix, problem, s_ext, layers, cell, a, b, normals, ia, ib):
+    """Add the integrals over the pairs (ia, ib) of cell faces a and facet faces b."""
+    d, shared = problem.d, layers.shared
+    groups = separated_groups(a, b, ia, ib, problem.accuracy / 3, problem.degree + 2)
+    for group_a, degree_a, group_b, degree_b in groups:
+        cost = len(layers.t) * len(simplex_rule(a.dim, degree_a)[1])
+        for batch in batches(len(group_a), 3e5 / cost):
+            piece_a, index_a = np.unique(group_a[batch], return_inverse=True)
+            piece_b, index_b = np.unique(group_b[batch], return_inverse=True)
+            p, phi, w_p = a.rule(piece_a, degree_a)
+            q, _, w_q = b.rule(piece_b, degree_b)
+            own, dofs = cell[a.owner[piece_a]], a.vertices[a.owner[piece_a]]
+            _, s, root = layers.sample(own, dofs, phi)
+            sigma = np.ascontiguousarray(s.swapaxes(1, 2)) + s_ext
+            if sigma.min() <= 0:
+                raise ValueError("the exterior term needs s + s_ext > 0")
+            rho = fluxes(p, d + sigma, index_a, q, w_q, normals[b.owner[piece_b]], index_b)
+            rho *= root.swapaxes(1, 2) * np.exp(-sigma * layers.log_t) / sigma
+            rho *= (problem.jacobian[own, None] * w_p)[:, :, None]
+            if shared:
+                # phi(x) = (1 - t) phi(z) + t phi(p): each product has its own power of t.
+                sigma0 = layers.face_order(own, dofs) + s_ext
+                zz, zp, pp = (
+                    rho * layers.weights(d - shared + n, shared + 1 - n, sigma0)[:, None]
+                    for n in range(3)
+                )
+                local = (layers.z.T * zz.sum(axis=1)[:, None]) @ layers.z
+                local += phi.swapaxes(1, 2) @ (2 * zp @ layers.z + pp.sum(axis=2)[..., None] * phi)
+            else:
+                local = phi.swapaxes(1, 2) @ (rho * phi)
+            np.add.at(matrix, (dofs[:, :, None], dofs[:, None]), local)
+
+
+def exterior_matrix(problem, s_ext, kappa_ext):
+    """A matrix whose symmetric part is the exterior term."""
+    x, cells, d = problem.x, problem.cells, problem.d
+    matrix = np.zeros((len(x), len(x)))
+    facets, normals = _boundary(problem)
+    counts = shared_counts(cells, facets)
+    for shared in range(d + 1):
+        cell, facet = np.nonzero(counts == shared)
+        if not len(cell):
+            continue
+        layers = Layers(problem, shared, d - shared)
+        if not shared:
+            a, b = Pieces(x, cells), Pieces(x, facets)
+            _add(matrix, problem, s_ext, layers, np.arange(len(cells)), a, b, normals, cell, facet)
+            continue
+        first, second = shared_first(cells[cell], facets[facet])
+        pairs = np.arange(len(cell))
+        for p, q in face_splits(shared, d + 1, d):
+            a, b = Pieces(x, first, p), Pieces(x, second, q)
+            _add(matrix, problem, s_ext, layers, cell, a, b, normals[facet], pairs, pairs)
+    return 2 * np.sqrt(kappa_ext) * matrix
