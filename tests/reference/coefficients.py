@@ -63,14 +63,14 @@ class Problem:
         values = coefficient[cell].reshape((-1,) + (1,) * (points.ndim - 2))
         return np.broadcast_to(values, points.shape[1:])
 
-    def radial_rule(self, power):
+    def radial_rule(self, power, extra):
         """The rule in t for integrands that behave like t^(power - sigma)."""
         if not self.varies:
             return RadialRule(0, 1)
         digits = -np.log10(self.accuracy)
         grading = 1 if power >= 4 else 2 if power >= 2 else 3
-        n = {1: 0.5, 2: 0.6, 3: 1.0}[grading] * digits + 0.2 * grading * self.degree
-        return RadialRule(int(np.ceil(n)), grading)
+        n = {1: 0.5, 2: 0.6, 3: 1.0}[grading] * digits + 0.25 * grading * self.degree + 2 * extra
+        return RadialRule(int(np.ceil(n)) + 3 - self.d, grading)
 
     def _resolving_degree(self):
         """The lowest degree that integrates the kernel's smooth factors in every cell."""
@@ -89,10 +89,11 @@ class Problem:
             others = (points, centre, centre[:, ::-1])
             return np.array([f * symmetric_weight(self.weight, points, y) @ w for y in others])
 
+        target = self.accuracy * (0.05, 0.25, 1.0)[self.d - 1]
         values = [means(1), means(2), means(3)]
-        for degree in range(1, 24):
+        for degree in range(1, 48 if self.d < 3 else 28):
             values.append(means(degree + 3))
             error = np.abs(np.array(values[-4:-1]) - values[-1])
-            if np.all(error <= self.accuracy * np.abs(values[-1]).max(axis=0)):
+            if np.all(error <= target * np.abs(values[-1]).max(axis=0)):
                 return degree
         raise ValueError("the coefficients are not smooth inside each cell, or not resolved")

@@ -9,6 +9,9 @@ from .pieces import Pieces, batches, separated_groups, shared_counts, shared_fir
 from .rules import face_splits, simplex_rule
 from .sums import add_pairs
 
+# Calibrated factors on the accuracy for pairs with no, one and more vertices in common.
+_SHARE = (3.0, 1.0, 0.1)
+
 
 def _side(layers, pieces, cell, scale, index, degree):
     """One side of add_pairs, each pair's row in it, and the physical points."""
@@ -23,7 +26,8 @@ def _side(layers, pieces, cell, scale, index, degree):
 def _add(matrix, problem, layers, first, second, ia, ib):
     """Add the pairs (ia, ib). Each side is (pieces, their cells, weights by owner and layer)."""
     a, b = first[0], second[0]
-    groups = separated_groups(a, b, ia, ib, problem.accuracy, problem.degree + 2)
+    accuracy = problem.accuracy * _SHARE[min(layers.shared, 2)]
+    groups = separated_groups(a, b, ia, ib, accuracy, problem.degree + 2)
     for group_a, degree_a, group_b, degree_b in groups:
         na, nb = len(simplex_rule(a.dim, degree_a)[1]), len(simplex_rule(b.dim, degree_b)[1])
         if problem.weight is not None:
@@ -42,7 +46,7 @@ def _add(matrix, problem, layers, first, second, ia, ib):
 
 
 def _add_separated(matrix, problem, ca, cb):
-    layers = Layers(problem, 0, None)
+    layers = Layers(problem)
     cell, jacobian = np.arange(len(problem.cells)), problem.jacobian[:, None]
     for batch in batches(len(ca), 250_000):
         first = (Pieces(problem.x, problem.cells), cell, 2 * jacobian)

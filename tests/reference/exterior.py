@@ -64,7 +64,7 @@ def exterior_matrix(problem, s_ext, kappa_ext):
         cell, facet = np.nonzero(counts == shared)
         if not len(cell):
             continue
-        layers = Layers(problem, shared, d - shared)
+        layers = Layers(problem, shared, d - shared, extra=2)
         if not shared:
             a, b = Pieces(x, cells), Pieces(x, facets)
             _add(matrix, problem, s_ext, layers, np.arange(len(cells)), a, b, normals, cell, facet)
