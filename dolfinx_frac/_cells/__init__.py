@@ -1,0 +1,1 @@
+"""DOLFINx in, plain arrays out."""

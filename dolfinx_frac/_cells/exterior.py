@@ -1,0 +1,91 @@
+"""The space beyond the mesh, as boundary facets that carry its constants.
+
+With σ = s(x) + s_ext, the divergence theorem turns the integral of |x - y|^(-d-σ) over that space
+into one of (y - x)·n |x - y|^(-d-σ) / σ over the boundary.
+"""
+
+import numpy as np
+
+from dolfinx_frac._cells.elements import (
+    AMPLITUDE_ROW,
+    ORDER_ROW,
+    Elements,
+    measure_and_diameter,
+    padded,
+)
+from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation, exterior_value
+from dolfinx_frac._cells.space import Space, outward_normals
+from dolfinx_frac._h2.tree import FACET
+from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
+from dolfinx_frac._runtime.collective import extent, together
+
+
+def _uniform_value(space: Space, polynomials: np.ndarray, name: str, keyword: str) -> float:
+    """Return the one value that these polynomials have on the whole mesh."""
+    low, high = extent(space.comm, polynomials[:, 0])
+    if max(high - low, extent(space.comm, np.abs(polynomials[:, 1:]))[1]) > 1e-11:
+        raise ValueError(
+            f"The kernel's {name} varies, so the exterior has no default for it. Give its value "
+            f"off the mesh: {keyword}."
+        )
+    return high
+
+
+def _constants(
+    space: Space, cells: Elements, kernel: FractionalKernel, exterior: Exterior, length: float
+) -> tuple[float, float]:
+    """Return the order and log2 of the amplitude off the mesh."""
+    with together(space.comm):
+        s, kappa = exterior_value(exterior, "s"), exterior_value(exterior, "kappa")
+    orders, level = cells.polynomials[:, ORDER_ROW], np.log2(length)
+    normalised = kernel.kappa is Normalisation
+    if s is None:
+        s = _uniform_value(
+            space, orders, "s", "exterior_s=..." if normalised else "Exterior(s=...)"
+        )
+    if kappa is not None:
+        root = np.log2(kappa) / 2
+    elif normalised:
+        root = Normalisation.logarithm(space.dim, s) / np.log(4)
+    else:
+        roots = cells.polynomials[:, AMPLITUDE_ROW] + level * orders
+        root = _uniform_value(space, roots, "kappa", "Exterior(kappa=...)") - level * space.dim / 2
+    if extent(space.comm, orders[:, 0])[0] + s < 1e-9:
+        raise ValueError(
+            "The order s is 0 both on the mesh and in the exterior, where the kernel's integral "
+            "then diverges. Give Exterior a positive s."
+        )
+    return s, root + (space.dim / 2 - s) * level
+
+
+def read_exterior(
+    space: Space, cells: Elements, kernel: FractionalKernel, exterior: Exterior, length: float
+) -> tuple[Elements, np.ndarray, float]:
+    """Return the facets, a mask of the local dofs with infinite energy, and s_ext. Collective."""
+    dim, terms = space.dim, cells.polynomials.shape[2]
+    order, amplitude = _constants(space, cells, kernel, exterior, length)
+    parent, local = space.boundary()
+    n, on_facet = len(parent), (parent[:, None], local[:, :dim])
+    corners = cells.corners[parent[:, None], padded(local[:, :dim])]
+    vertices = np.full((n, 4), -1)
+    vertices[:, :dim] = cells.vertices[on_facet]
+    polynomials = np.zeros((n, 2, terms))
+    polynomials[:, :, 0] = order, amplitude
+    facets = Elements(
+        corners,
+        vertices,
+        measure_and_diameter(corners, dim - 1)[0],
+        cells.diameter[parent],
+        outward_normals(cells.corners[parent[:, None], local], dim),
+        polynomials,
+        terms=np.ones(n, np.int16),
+        grade=np.zeros(n, np.int8),
+        kind=np.full(n, FACET, np.int8),
+        values=np.zeros((n, 0, 4)),
+    )
+    probes = np.concatenate([np.eye(dim, 4), simplex_rule(dim - 1, 4)[0]])[:, :dim]
+    points = probes @ np.eye(4)[local[:, :dim]]
+    basis = monomials(dim, terms, points.reshape(-1, 4)).reshape(terms, n, len(probes))
+    inside = np.einsum("nt,tnp->np", cells.polynomials[parent, ORDER_ROW], basis).max(axis=1)
+    rigid = space.marked(space.cell_dofs[on_facet][inside + order >= 1 - 1e-6].ravel())
+    return facets, rigid, order

@@ -1,0 +1,143 @@
+"""The user's description of the kernel and of the space beyond the mesh."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_frac._cells.coefficients import check_coefficient, number
+
+
+def check_range(name: str, values: Any, where: Callable[[int], str] = lambda _: "") -> None:
+    """Raise unless these values are orders (``name`` ends in "s") or else diffusivities."""
+    values = np.ravel(values)
+    order = name.endswith("s")
+    valid = (values >= 0) & (values < 1) if order else (values > 0) & (values < np.inf)
+    if not valid.all():
+        i = int(np.argmin(valid))
+        rule = "The order {} must lie in [0, 1)" if order else "{} must be positive and finite"
+        found = "NaN" if np.isnan(values[i]) else f"{values[i]:.12g}"
+        raise ValueError(f"{rule.format(name)}, but it is {found}{where(i)}.")
+
+
+def required_number(value: Any, name: str) -> float:
+    """Return the present value of something that must not vary in space."""
+    constant = number(value, name)
+    if constant is None:
+        raise TypeError(f"{name} must be a number or a fem.Constant, not {type(value).__name__}.")
+    return constant
+
+
+class Normalisation:
+    """Stands for κ(x) = C(d, s(x)) / 2, which makes the form that of (-Δ)^s."""
+
+    @staticmethod
+    def logarithm(dim: int, s: Any) -> Any:
+        """Return ln κ."""
+        from scipy.special import gammaln
+
+        if np.min(s, initial=1.0) <= 0:
+            raise ValueError(
+                "The order s of the fractional Laplacian must lie in (0, 1), but it is 0, where "
+                "the normalisation vanishes. For the identity, use a mass term."
+            )
+        fixed = math.log(2) + dim / 2 * math.log(math.pi)
+        return s * math.log(4) + np.log(s) + gammaln(dim / 2 + s) - gammaln(1 - s) - fixed
+
+    @staticmethod
+    def slope(dim: int, s: np.ndarray) -> np.ndarray:
+        """Return the derivative of ln κ with respect to s."""
+        from scipy.special import digamma
+
+        return math.log(4) + 1 / s + digamma(dim / 2 + s) + digamma(1 - s)
+
+
+class FractionalKernel:
+    """The kernel γ(x, y) = sqrt(κ(x) κ(y)) / |x - y|^(d + s(x) + s(y)).
+
+    The arguments become attributes, and are read at each assembly.
+
+    Args:
+        s: The order, in [0, 1): a number, a ``fem.Constant``, a ``fem.Function`` (continuous or
+            not), a UFL expression, or a callable of ``x`` with shape (3, n). It may jump between
+            cells, and should be smooth inside each.
+        kappa: The diffusivity, positive, in any of the same forms.
+        horizon: If given, γ is zero where |x - y| exceeds it.
+        tempering: λ ≥ 0; γ is multiplied by exp(-λ |x - y|).
+        weight: A smooth, symmetric, positive a(x, y) that multiplies γ, as a vectorised callable
+            of two arrays of shape (3, n).
+    """
+
+    def __init__(
+        self,
+        s: Any,
+        kappa: Any = 1.0,
+        *,
+        horizon: Any = None,
+        tempering: Any = 0.0,
+        weight: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+    ) -> None:
+        self.s, self.kappa = s, kappa
+        self.horizon, self.tempering, self.weight = horizon, tempering, weight
+        self._latest: Any = None  # keeps the last operator for the next form on this kernel
+        check_kernel(self)
+
+
+def check_kernel(kernel: FractionalKernel) -> tuple[float, float]:
+    """Check what needs no mesh; return the horizon, infinite if there is none, and λ."""
+    for name in ("s",) if kernel.kappa is Normalisation else ("s", "kappa"):
+        constant = check_coefficient(getattr(kernel, name), name)
+        if constant is not None:
+            check_range(name, constant)
+    horizon = math.inf if kernel.horizon is None else required_number(kernel.horizon, "horizon")
+    if not horizon > 0:
+        raise ValueError(f"horizon must be positive, or None for no horizon, but it is {horizon}.")
+    tempering = required_number(kernel.tempering, "tempering")
+    if not 0 <= tempering < math.inf:
+        raise ValueError(f"tempering must be finite and not negative, but it is {tempering}.")
+    if kernel.weight is not None and not callable(kernel.weight):
+        raise TypeError(
+            f"weight must be a callable a(x, y), not {type(kernel.weight).__name__}. "
+            "A constant factor belongs in kappa."
+        )
+    return horizon, tempering
+
+
+class Exterior:
+    """Extends the domain to all of R^d, with u = 0 off the mesh.
+
+    Args:
+        s: The order off the mesh, a number or a ``fem.Constant``. By default the kernel's, which
+            must then be constant.
+        kappa: The diffusivity off the mesh, likewise.
+    """
+
+    def __init__(self, s: Any = None, kappa: Any = None) -> None:
+        self.s, self.kappa = s, kappa
+        for name in ("s", "kappa"):
+            exterior_value(self, name)
+
+
+def exterior_value(exterior: Exterior, name: str) -> float | None:
+    """Return the present value of the attribute "s" or "kappa", if it was given."""
+    if getattr(exterior, name) is None:
+        return None
+    value = required_number(getattr(exterior, name), f"Exterior.{name}")
+    check_range(f"Exterior.{name}", value)
+    return value
+
+
+def check_exterior(kernel: FractionalKernel, exterior: Exterior | None) -> None:
+    """Raise unless the kernel can be combined with this exterior."""
+    if exterior is None:
+        return
+    if not isinstance(exterior, Exterior):
+        raise TypeError(f"exterior must be an Exterior() or None, not {exterior!r}.")
+    horizon, tempering = check_kernel(kernel)
+    used = {"horizon": horizon < math.inf, "tempering": tempering, "weight": kernel.weight}
+    for name in (name for name, value in used.items() if value):
+        raise NotImplementedError(
+            f"A kernel with {name}= can't be combined with Exterior. Mesh a collar around the "
+            "domain instead, and fix u on it with volume_constraint."
+        )

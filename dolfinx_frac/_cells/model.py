@@ -1,0 +1,167 @@
+"""Reads a space and a kernel into the arrays that everything below works on."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_frac._cells.elements import (
+    AMPLITUDE_ROW,
+    ORDER_ROW,
+    Elements,
+    join,
+    measure_and_diameter,
+)
+from dolfinx_frac._cells.exterior import read_exterior
+from dolfinx_frac._cells.fitting import fit_coefficients
+from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_exterior, check_kernel
+from dolfinx_frac._cells.space import Space
+from dolfinx_frac._h2.tree import ACTIVE
+from dolfinx_frac._kernels.gamma import Gamma
+from dolfinx_frac._kernels.weight import WeightCallback, symmetric_weight
+from dolfinx_frac._quadrature.settings import TOP_GRADE, Settings, variation_limits
+from dolfinx_frac._quadrature.simplex import term_count
+from dolfinx_frac._runtime.collective import extent, together, warn
+from dolfinx_frac._runtime.workers import Workers
+
+_ANCHORS = 8  # points that each rank offers as y when the weight is probed
+
+
+@dataclass
+class Model:
+    """One nonlocal term as it is at this moment, on this rank."""
+
+    space: Space
+    settings: Settings
+    elements: Elements  # the owned cells, all ACTIVE, then their facets if there is an exterior
+    gamma: Gamma
+    weight: WeightCallback | None
+    length: float  # the unit of length, a power of two
+    box: np.ndarray  # (2, 3) around the whole mesh
+    scale: float  # factor between the integrals of the elements and the true ones
+    rigid: np.ndarray  # mask of the local dofs whose basis functions have infinite energy
+    exterior_order: float | None
+    fingerprint: int  # equal on all ranks; changes with anything that changes the operator
+
+
+def read_model(
+    workers: Workers,
+    space: Space,
+    kernel: FractionalKernel,
+    exterior: Exterior | None,
+    settings: Settings,
+) -> Model:
+    """Read and check the mesh and the coefficients. Collective."""
+    comm, dim, n, tol = space.comm, space.dim, space.cell_count, settings.quadrature_tol
+    with together(comm):
+        horizon, tempering = check_kernel(kernel)
+        check_exterior(kernel, exterior)
+        if not np.isfinite(space.mesh.geometry.x).all():
+            raise ValueError("The mesh has coordinates that are NaN or infinite.")
+    box = np.array([extent(comm, x) for x in space.mesh.geometry.x.T]).T
+    if not np.isfinite(box).all():
+        raise ValueError("The mesh has no cells.")
+    length = 2.0 ** math.frexp(np.linalg.norm(box[1] - box[0]))[1]
+    corners = space.corners()
+    corners /= length
+    measure, diameter = measure_and_diameter(corners, dim)
+    with together(comm):
+        for cell in np.flatnonzero(measure <= 1e-13 * diameter**dim)[:1]:
+            raise ValueError(
+                f"The mesh has a degenerate cell, with no volume: {space.describe(cell)}. "
+                "Remove it or mend its vertices."
+            )
+
+    fit = fit_coefficients(workers, space, kernel, length, diameter, tol)
+    probes, slope = _probe_weight(space, kernel, corners * length) if kernel.weight else (None, 0.0)
+    variation = fit.variation + (tempering + 2 * slope) * length * diameter
+    vertices = np.full((n, 4), -1)
+    vertices[:, : dim + 1] = space.global_dofs[space.cell_dofs]
+    elements = Elements(
+        corners,
+        vertices,
+        measure,
+        diameter,
+        normal=np.zeros((n, 3)),
+        polynomials=fit.polynomials,
+        terms=np.array([term_count(dim, m) for m in range(TOP_GRADE)], np.int16)[fit.degree],
+        grade=np.maximum(fit.degree, _grades(space, variation, tol)),
+        kind=np.full(n, ACTIVE, np.int8),
+        values=np.zeros((n, 0, 4)),
+    )
+    rigid, outside = np.zeros(len(space.global_dofs), bool), None
+    if exterior is not None:
+        facets, rigid, outside = read_exterior(space, elements, kernel, exterior, length)
+        elements = join(elements, facets)
+
+    top = extent(comm, elements.polynomials[:, AMPLITUDE_ROW, 0])[1]
+    elements.polynomials[:, AMPLITUDE_ROW, 0] -= top
+    scale, weight = 4.0**top, None
+    if kernel.weight and probes is not None:
+        typical = extent(comm, probes)[1]
+        scale, weight = scale * typical, WeightCallback(kernel.weight, length, typical, box)
+    gamma = Gamma(dim, tempering * length, horizon / length, weight.address if weight else 0)
+
+    digest = hashlib.sha1(repr((comm.rank, settings, gamma[:3], length, scale)).encode())
+    digest.update(repr(id(kernel.weight)).encode())
+    for array in (space.mesh.geometry.x, vertices, elements.polynomials, probes):
+        digest.update(b"" if array is None else np.ascontiguousarray(array).data)
+    fingerprint = comm.allreduce(int.from_bytes(digest.digest()), MPI.BXOR)
+    return Model(
+        space,
+        settings,
+        elements,
+        gamma,
+        weight,
+        length,
+        box / length,
+        scale,
+        rigid,
+        outside,
+        fingerprint,
+    )
+
+
+def _grades(space: Space, variation: np.ndarray, tol: float) -> np.ndarray:
+    """Return the quadrature degree that each cell's variation of ln γ calls for."""
+    limits, message = variation_limits(tol), None
+    worst = variation.max(initial=0)
+    if worst > 2 * limits[-1]:
+        message = (
+            f"The kernel changes by a factor of exp({worst:.3g}) across "
+            f"{space.describe(np.argmax(variation))}, so the tolerance may be missed. Refine the "
+            "mesh until it resolves s, kappa, the tempering and the weight."
+        )
+    warn(space.comm, message, worst)
+    return np.minimum(np.searchsorted(limits, variation), TOP_GRADE).astype(np.int8)
+
+
+def _probe_weight(
+    space: Space, kernel: FractionalKernel, corners: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Check the weight from each cell to near and far points; return it and the slope of its log."""
+    assert kernel.weight is not None
+    n, vertices = len(corners), corners[:, : space.dim + 1]
+    centres = vertices.mean(axis=1)
+    anchors = np.concatenate(space.comm.allgather(centres[:: n // _ANCHORS + 1]))
+    x = 0.9 * vertices + 0.1 * centres[:, None]
+    shuffled = centres[np.random.default_rng(0).permutation(n)]
+    values, slope = [], np.zeros(1)
+    with together(space.comm):
+        for y in (x[:, 0], np.roll(centres, 1, 0), shuffled, anchors[np.arange(n) % len(anchors)]):
+            for vertex in range(space.dim + 1 if n else 0):
+                values.append(symmetric_weight(kernel.weight, x[:, vertex].T.copy(), y.T.copy()))
+                if vertex:
+                    change = np.abs(np.log(values[-1] / values[-1 - vertex]))
+                    slope = np.maximum(
+                        slope, change / np.linalg.norm(x[:, vertex] - x[:, 0], axis=1)
+                    )
+    return np.array(values), extent(space.comm, slope)[1]
+
+
+def cell_orders(model: Model) -> np.ndarray:
+    """Return s at the centre of each owned cell."""
+    return model.elements.polynomials[: model.space.cell_count, ORDER_ROW, 0]

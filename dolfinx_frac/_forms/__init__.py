@@ -1,0 +1,1 @@
+"""Forms with nonlocal terms, and their assembly."""

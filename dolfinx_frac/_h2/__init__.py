@@ -1,0 +1,1 @@
+"""H² matrices over clusters of points; knows nothing of DOLFINx."""

@@ -1,0 +1,121 @@
+"""The cluster tree of one rank's elements."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._kernels.lanes import LANES
+from dolfinx_frac._runtime.jit import compiled, internal
+
+# Kinds of element. Each has a tree of its own, and only pairs with an active side interact.
+ACTIVE, PASSIVE, FACET = 0, 1, 2
+_GRADING = 4.0  # a cluster whose elements differ more in size is no leaf
+
+
+class Clusters(NamedTuple):
+    """Clusters, one per row. A parent comes before its two children, which are adjacent."""
+
+    box: np.ndarray  # (n, 2, 3) lower and upper corner
+    size: np.ndarray  # (n,) largest element diameter
+    start: np.ndarray  # (n,) first element, in the owner's tree order
+    count: np.ndarray  # (n,) number of elements
+    child: np.ndarray  # (n,) the owner's row of the first child, or -1 for a leaf
+    kind: np.ndarray  # (n,)
+    depth: np.ndarray  # (n,)
+
+
+@internal
+def _select(order: np.ndarray, key: np.ndarray, low: int, high: int, k: int) -> None:
+    """Permute entries low..high of both arrays so that no key before k exceeds one from k on."""
+    while low < high:
+        pivot, i, j = key[k], low, high
+        while i <= j:
+            while key[i] < pivot:
+                i += 1
+            while key[j] > pivot:
+                j -= 1
+            if i <= j:
+                key[i], key[j] = key[j], key[i]
+                order[i], order[j] = order[j], order[i]
+                i, j = i + 1, j - 1
+        if j < k:
+            low = i
+        if k < i:
+            high = j
+
+
+@compiled
+def _bisect(
+    boxes: np.ndarray,
+    sizes: np.ndarray,
+    leaf_sizes: np.ndarray,
+    order: np.ndarray,
+    key: np.ndarray,
+    tree: Clusters,
+    roots: int,
+) -> int:
+    """Grow the tree from its roots, down to groups of LANES; return the number of rows.
+
+    A cluster is cut near the middle of its longest side, at a multiple of the leaf size. Rows
+    inside a leaf only make its groups compact, and get a depth of -1.
+    """
+    row, rows = 0, roots
+    while row < rows:
+        start, count = tree.start[row], tree.count[row]
+        smallest, axis = np.inf, 0
+        for i in range(start, start + count):
+            e = order[i]
+            tree.size[row], smallest = max(tree.size[row], sizes[e]), min(smallest, sizes[e])
+            for c in range(3):
+                tree.box[row, 0, c] = min(tree.box[row, 0, c], boxes[e, 0, c])
+                tree.box[row, 1, c] = max(tree.box[row, 1, c], boxes[e, 1, c])
+        for c in range(3):
+            side = tree.box[row, 1, c] - tree.box[row, 0, c]
+            if side > tree.box[row, 1, axis] - tree.box[row, 0, axis]:
+                axis = c
+        unit = leaf_sizes[tree.kind[row]]
+        inner = tree.depth[row] >= 0 and (
+            count > unit or (count > LANES and tree.size[row] > _GRADING * smallest)
+        )
+        unit = unit if count > unit else LANES
+        if count > unit:
+            middle, below = tree.box[row, 0, axis] + tree.box[row, 1, axis], 0
+            for i in range(start, start + count):
+                key[i] = boxes[order[i], 0, axis] + boxes[order[i], 1, axis]
+                below += key[i] < middle
+            left = unit * min(max((below + unit // 2) // unit, 1), (count - 1) // unit)
+            _select(order, key, start, start + count - 1, start + left)
+            tree.child[row] = rows if inner else -1
+            tree.start[rows], tree.count[rows] = start, left
+            tree.start[rows + 1], tree.count[rows + 1] = start + left, count - left
+            for _ in range(2):
+                tree.kind[rows] = tree.kind[row]
+                tree.depth[rows] = tree.depth[row] + 1 if inner else -1
+                rows += 1
+        row += 1
+    return rows
+
+
+def build_tree(
+    boxes: np.ndarray, sizes: np.ndarray, kinds: np.ndarray, leaf_sizes: tuple[int, int, int]
+) -> tuple[Clusters, np.ndarray]:
+    """Cluster elements, given their boxes (n, 2, 3), diameters and kinds.
+
+    Returns:
+        The clusters, roots first, and the permutation that puts the elements in tree order.
+    """
+    order = np.argsort(kinds, kind="stable")
+    present, counts = np.unique(kinds, return_counts=True)
+    units = np.array([n if n <= LANES else n // LANES * LANES for n in leaf_sizes])
+    room = 2 * int(np.sum(counts // np.minimum(units[present], LANES) + 1))
+    box = np.empty((room, 2, 3))
+    box[:, 0], box[:, 1] = np.inf, -np.inf
+    tree = Clusters(box, np.zeros(room), *np.zeros((5, room), np.int64))
+    roots = len(present)
+    tree.kind[:roots], tree.count[:roots] = present, counts
+    tree.start[:roots], tree.child[:] = np.cumsum(counts) - counts, -1
+    rows = _bisect(boxes, sizes, units, order, np.empty(len(order)), tree, roots)
+    kept = tree.depth[:rows] >= 0
+    tree = Clusters(*(column[:rows][kept] for column in tree))
+    renumbered = np.cumsum(kept) - 1
+    return tree._replace(child=np.where(tree.child < 0, -1, renumbered[tree.child])), order

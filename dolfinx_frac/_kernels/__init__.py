@@ -1,0 +1,1 @@
+"""The kernel γ and the vector arithmetic that evaluates it."""

@@ -1,0 +1,192 @@
+"""A Numba type for a SIMD vector of floats, with arithmetic, loads and stores.
+
+Writing the vectors out gives full-width instructions in loops that are far too short for the
+automatic vectoriser. LLVM maps them to whatever the processor has. A scalar operand takes the
+vector's precision, so one source serves float32 and float64.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 16
+SHORT = 8  # lanes of the float64 vectors in a matrix product
+
+type Vector = Any  # in annotations: a value of the Numba type below
+
+
+class Lanes(types.Type):
+    """``width`` floats of type ``dtype``."""
+
+    def __init__(self, dtype: Any, width: int = LANES) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> np.ndarray:
+    """Return an array of shape ``(*shape, LANES)`` that starts on a cache line."""
+    nbytes = int(np.prod(shape)) * LANES * np.dtype(dtype).itemsize
+    raw = allocate(nbytes + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + nbytes].view(dtype).reshape(*shape, LANES)
+
+
+def filled(kind: Any, value: float) -> Any:
+    """Return the LLVM vector constant with this value in every lane."""
+    return ir.Constant(kind, [value] * kind.count)
+
+
+def call(builder: Any, name: str, result: Any, *operands: Any, **options: Any) -> Any:
+    """Call an LLVM intrinsic that is overloaded on its last operand's vector type."""
+    vector = operands[-1].type
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, operands, **options)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, target: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    vector, index = context.get_value_type(target), ir.IntType(32)
+    value = context.cast(builder, value, kind, target.dtype)
+    first = builder.insert_element(ir.Constant(vector, ir.Undefined), value, index(0))
+    return builder.shuffle_vector(first, first, filled(ir.VectorType(index, target.width), 0))
+
+
+def _binary(functions: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Define Python operators between two vectors, or a vector and a scalar."""
+
+    def generic(_: Any, arguments: Any, keywords: Any) -> Any:
+        vectors = {kind for kind in arguments if isinstance(kind, Lanes)}
+        numeric = all(isinstance(kind, Lanes | types.Number) for kind in arguments)
+        if len(arguments) == 2 and len(vectors) == 1 and numeric:
+            return signature(vectors.pop(), *arguments)
+        return None
+
+    def lower(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        pairs = zip(values, sig.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *p, sig.return_type) for p in pairs))
+
+    for function in functions:
+        infer_global(function)(type("Binary", (AbstractTemplate,), {"generic": generic}))
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(function, *kinds)(lower)
+
+
+_FUSE = ("contract",)
+_binary([operator.add, operator.iadd], lambda b, x, y: b.fadd(x, y, flags=_FUSE))
+_binary([operator.sub, operator.isub], lambda b, x, y: b.fsub(x, y, flags=_FUSE))
+_binary([operator.mul, operator.imul], lambda b, x, y: b.fmul(x, y, flags=_FUSE))
+_binary([operator.truediv], lambda b, x, y: b.fdiv(x, y))
+_binary([min], lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+_binary([max], lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+# A comparison gives 1.0 or 0.0 in each lane, to multiply by.
+_binary([operator.lt], lambda b, x, y: b.uitofp(b.fcmp_ordered("<", x, y), x.type))
+
+
+def _address(context: Any, builder: Any, sig: Any, values: Any, width: int) -> Any:
+    """Point at ``array[index]`` of a flat array, or at the row ``array[index][:LANES]``."""
+    kind, index_kind = sig.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    if isinstance(index_kind, types.BaseTuple):
+        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
+    else:
+        parts = [(values[1], index_kind)]
+    assert kind.layout == "C" and len(parts) == max(1, kind.ndim - 1)
+    offset = context.get_constant(types.intp, 0)
+    for size, part in zip(cgutils.unpack_tuple(builder, array.shape), parts, strict=False):
+        offset = builder.add(builder.mul(offset, size), context.cast(builder, *part, types.intp))
+    if kind.ndim > 1:
+        offset = builder.mul(offset, offset.type(LANES))
+    vector = context.get_value_type(Lanes(kind.dtype, width))
+    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Return the LANES entries at ``array[index]``."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, sig, values, LANES), align=4)
+
+    return Lanes(array.dtype)(array, index), emit
+
+
+@intrinsic
+def load_short(_: Any, array: Any, index: Any) -> Any:
+    """Return the SHORT entries from ``array[index]`` on, in float64."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        value = builder.load(_address(context, builder, sig, values, SHORT), align=4)
+        return builder.fpext(value, context.get_value_type(sig.return_type))
+
+    return Lanes(types.float64, SHORT)(array, index), emit
+
+
+def _writer(accumulate: bool) -> Any:
+    @intrinsic
+    def write(_: Any, array: Any, index: Any, value: Any) -> Any:
+        target = Lanes(array.dtype, getattr(value, "width", LANES))
+
+        def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
+            address = _address(context, builder, sig, values, target.width)
+            vector = _broadcast(context, builder, values[2], sig.args[2], target)
+            if accumulate:
+                vector = builder.fadd(builder.load(address, align=4), vector, flags=_FUSE)
+            builder.store(vector, address, align=4)
+
+        return types.void(array, index, value), emit
+
+    return write
+
+
+store = _writer(False)  # array[index] = value, a vector or a scalar for all lanes
+add_to = _writer(True)  # array[index] += value
+
+
+@intrinsic
+def spread(_: Any, like: Any, value: Any) -> Any:
+    """Return the scalar in every lane, in the precision of a vector or an array."""
+    target = like if isinstance(like, Lanes) else Lanes(like.dtype)
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return _broadcast(context, builder, values[1], sig.args[1], target)
+
+    return target(like, value), emit
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Return the sum over the lanes."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        kind = values[0].type.element
+        operands = kind(-0.0), values[0]
+        return call(builder, "vector.reduce.fadd", kind, *operands, fastmath=("reassoc",))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return call(builder, "sqrt", values[0].type, values[0])
+
+    return vector(vector), emit

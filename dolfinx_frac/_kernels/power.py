@@ -1,0 +1,79 @@
+"""Branch-free log2 and exp2 of vectors, from bit casts and short polynomials.
+
+A power ``exp2(e * log2(r))`` is good to a few 1e-6 in float32 and 1e-10 in float64.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
+
+from dolfinx_frac._kernels.lanes import filled
+
+LN2 = float(np.log(2.0))
+# exp2 saturates at plus and minus this, by bits of precision, so that no lane is ever infinite.
+EXPONENT_RANGE = {32: 100.0, 64: 900.0}
+_MANTISSA = {32: 23, 64: 52}
+_LOG_DEGREE = {32: 7, 64: 13}
+_EXP_DEGREE = {32: 5, 64: 8}
+_FUSE = ("contract",)
+
+
+def _polynomial(builder: Any, function: Any, degree: int, domain: list[float], x: Any) -> Any:
+    """Emit a function's Chebyshev interpolant by Estrin's scheme, whose chains are short."""
+    series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
+    terms = [filled(x.type, float(c)) for c in series.coef]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        merged = [builder.fadd(a, builder.fmul(b, x, flags=_FUSE), flags=_FUSE) for a, b in pairs]
+        terms, x = merged + terms[2 * len(merged) :], builder.fmul(x, x)
+    return terms[0]
+
+
+@intrinsic
+def log2(_: Any, vector: Any) -> Any:
+    """Return the binary logarithm of positive lanes; zero gives a large negative number."""
+    width = vector.dtype.bitwidth
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        real, whole = values[0].type, ir.VectorType(ir.IntType(width), vector.width)
+        shift = filled(whole, _MANTISSA[width])
+        bits = builder.bitcast(values[0], whole)
+        lowest = builder.bitcast(filled(real, 0.5**0.5), whole)
+        exponent = builder.ashr(builder.sub(bits, lowest), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), real)
+        series = _polynomial(
+            builder,
+            lambda m: np.log2(1 + m),
+            _LOG_DEGREE[width],
+            [0.5**0.5 - 1, 2**0.5 - 1],
+            builder.fsub(mantissa, filled(real, 1.0)),
+        )
+        narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), vector.width))
+        return builder.fadd(builder.sitofp(narrow, real), series)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def exp2(_: Any, vector: Any) -> Any:
+    """Return two to the power of each lane."""
+    width = vector.dtype.bitwidth
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        x = values[0]
+        real, whole = x.type, ir.VectorType(ir.IntType(width), vector.width)
+        for keep, bound in (("<", EXPONENT_RANGE[width]), (">", -EXPONENT_RANGE[width])):
+            limit = filled(real, bound)
+            x = builder.select(builder.fcmp_ordered(keep, x, limit), x, limit)
+        # Adding 1.5 * 2^mantissa leaves the nearest integer in the low bits.
+        magic = filled(real, 1.5 * 2.0 ** _MANTISSA[width])
+        shifted = builder.fadd(x, magic)
+        fraction = builder.fsub(x, builder.fsub(shifted, magic))
+        series = _polynomial(builder, np.exp2, _EXP_DEGREE[width], [-0.5, 0.5], fraction)
+        exponent = builder.shl(builder.bitcast(shifted, whole), filled(whole, _MANTISSA[width]))
+        return builder.bitcast(builder.add(builder.bitcast(series, whole), exponent), real)
+
+    return vector(vector), emit

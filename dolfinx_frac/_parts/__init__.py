@@ -1,0 +1,1 @@
+"""The parts B, K and M of the matrix, and their derivatives."""

@@ -1,0 +1,287 @@
+"""Integrates pieces of pairs, LANES of the same kind at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._cells.elements import Elements
+from dolfinx_frac._kernels.gamma import ORDER, POSITION, dot, minus, triple
+from dolfinx_frac._kernels.lanes import LANES, Vector, aligned, load, spread, sqrt, store
+from dolfinx_frac._kernels.power import LN2, exp2, log2
+from dolfinx_frac._parts.frames import (
+    CORNER,
+    FACE,
+    FIELDS,
+    LEFT,
+    MEASURE,
+    PART,
+    POLYNOMIAL,
+    REACH,
+    RIGHT,
+    SHIFT,
+    WEIGHT,
+    Scratch,
+    Task,
+    combine,
+    dress,
+    gather,
+    locate,
+    put,
+    rule_point,
+    within,
+)
+from dolfinx_frac._parts.interaction import contract, interact
+from dolfinx_frac._parts.pieces import (
+    CUT,
+    DEGREE_CHORD,
+    DEGREE_X,
+    DEGREE_Y,
+    DIM_X,
+    DIM_Y,
+    GRADE,
+    ON_FACET,
+    SHARED,
+    Pieces,
+    digit,
+    shared_vertices,
+)
+from dolfinx_frac._quadrature.settings import Rules
+from dolfinx_frac._runtime.jit import compiled, inlined, internal
+
+
+def largest_pack(rules: Rules, dim: int) -> int:
+    """Return the most points that one side of a piece can have."""
+    count = rules.span[:, rules.split_degree, 1]
+    return int(max(count[dim], count[dim - 1] * count[1]))
+
+
+class PairRoom(NamedTuple):
+    """One thread's arrays, by side."""
+
+    frames: np.ndarray  # (2, rows, LANES)
+    packs: np.ndarray  # (3, points, FIELDS, LANES); the third repeats one point of the first
+    moments: np.ndarray  # (2, task.moments, LANES)
+
+    @classmethod
+    def allocate(cls, task: Task, terms: int, dtype: Any) -> "PairRoom":
+        """Make room for elements with up to ``terms`` monomials."""
+        points = largest_pack(task.rules, task.gamma.dim)
+        shapes = (2, POLYNOMIAL + 2 * terms), (3, points, FIELDS), (2, task.moments)
+        return cls(*(aligned(shape, dtype) for shape in shapes))
+
+
+@inlined
+def _power(x: Vector, n: int) -> Vector:
+    result = spread(x, 1.0)
+    for _ in range(n):
+        result *= x
+    return result
+
+
+@internal
+def _node_weight(
+    radial: np.ndarray, node: int, a: int, b: int, order: Vector, reach: Vector
+) -> tuple[Vector, Vector]:
+    """Return a weight for the integral of t^(a-1-order) (1-t)^b up to ``reach``, and its slope.
+
+    The slope is the logarithmic derivative with respect to the order. The nodes of ``radial``
+    come first, without their factor t^-order. Any further node is t = 0, which makes the rule
+    exact for constants; it is 0 where the integral diverges, as the dofs there must be.
+    """
+    beta, level = a - order, log2(reach)
+    if node < len(radial):
+        t = radial[node, 0]
+        weight = _power(reach * t, a - 1) * _power(1.0 - reach * t, b) * radial[node, 1]
+        return weight * exp2(level * (1.0 - order)), level * -LN2 - np.log(t)
+    finite, beta = 1e-7 < beta, max(beta, 1e-7)
+    weight = slope = spread(order, 0.0)
+    term = spread(order, 1.0)
+    for k in range(b + 1):
+        weight, slope = weight + term / (beta + k), slope + term / ((beta + k) * (beta + k))
+        term *= reach * ((k - b) / (k + 1))
+    for j in range(len(radial)):
+        t = radial[j, 0]
+        term = exp2((beta - 1.0) * np.log2(t)) * _power(1.0 - reach * t, b) * radial[j, 1]
+        weight, slope = weight - term, slope + term * np.log(t)
+    weight += (weight * weight < 1e-30) * 2e-15
+    return weight * exp2(level * beta) * finite, slope / weight - level * LN2
+
+
+@internal
+def _sweep(
+    task: Task,
+    key: int,
+    terms: int,
+    xs: np.ndarray,
+    n: int,
+    m: int,
+    room: PairRoom,
+    scratch: Scratch,
+) -> None:
+    """Integrate two located packs, over z and t as well if their elements touch."""
+    rules, ys, shared, facet = task.rules, room.packs[1], digit(key, SHARED), digit(key, ON_FACET)
+    k, grade, paired = max(shared - 1, 0), digit(key, GRADE), shared > 0 and digit(key, CUT) > 0
+    first = rules.radial_span[facet, k, grade, 0]
+    radial = rules.radial[first : first + (rules.radial_span[facet, k, grade, 1] if shared else 0)]
+    # Against a facet the integrand is φ_a(x) φ_b(x), a sum of four terms with different powers
+    # of t. Between cells it is t² times a function of p and q.
+    nodes, degree = len(radial) + (4 if facet and shared else 1), grade + 2 * facet
+    for q in range(rules.span[k, degree, 0], rules.span[k, degree, 0] + rules.span[k, degree, 1]):
+        z = rule_point(rules.points, q, xs)
+        for node in range(nodes):
+            t = radial[node, 0] if node < len(radial) else 0.0 if shared else 1.0
+            level, left, right, a, b = np.log2(t) if t else 0.0, 1.0, 1.0, task.gamma.dim - k + 2, k
+            if facet and shared:
+                term = node - len(radial)
+                left, right = (t, t) if term < 0 else (float(term & 1), float(term >> 1))
+                extra = 0 if term < 0 else (term & 1) + (term >> 1)
+                a, b = a - 2 + extra, b if term < 0 else b + 2 - extra
+            for side in range(2):
+                frame = room.frames[side]
+                where = within(frame, FACE, z), t, level, left, right
+                dress(task, frame, terms, where, ys if side else xs, m if side else n, scratch)
+            weight = slope = spread(xs, 0.0)
+            for i in range(n if shared else 0):
+                if paired or i == 0:
+                    order = load(xs, (i, ORDER)) + load(ys, (i, ORDER))
+                    weight, slope = _node_weight(radial, node, a, b, order, load(xs, (i, REACH)))
+                store(xs, (i, SHIFT), slope)
+                for field in range(WEIGHT, RIGHT if task.gradient_terms else LEFT):
+                    store(xs, (i, field), load(xs, (i, field)) * (weight * rules.weights[q]))
+            interact(task, xs, n, ys, m, paired, facet > 0, room.frames[1], scratch)
+            for side in range(2):
+                contract(task, ys if side else xs, m if side else n, room.moments[side], scratch)
+
+
+@inlined
+def _position(frame: np.ndarray, p: tuple[Vector, ...]) -> tuple[Vector, Vector, Vector]:
+    return combine(frame, CORNER, p), combine(frame, CORNER + 4, p), combine(frame, CORNER + 8, p)
+
+
+@internal
+def _locate_chords(task: Task, key: int, x: Any, frame: np.ndarray, pack: np.ndarray) -> int:
+    """Cover the part with parallel chords, each clipped to the ball around x; return the count."""
+    rules, dim, m = task.rules, task.gamma.dim, 0
+    feet, line = rules.span[dim - 1, digit(key, DEGREE_Y)], rules.span[1, digit(key, DEGREE_CHORD)]
+    edge = (
+        load(frame, PART + dim) - load(frame, PART),
+        load(frame, PART + 4 + dim) - load(frame, PART + 4),
+        load(frame, PART + 8 + dim) - load(frame, PART + 8),
+        load(frame, PART + 12 + dim) - load(frame, PART + 12),
+    )
+    direction = _position(frame, edge)
+    inverse = 1.0 / dot(direction, direction)
+    for q in range(feet[0], feet[0] + feet[1]):
+        foot = within(frame, PART, rule_point(rules.points, q, frame))
+        offset = minus(x, _position(frame, foot))
+        middle = dot(offset, direction) * inverse
+        half = sqrt(
+            max(middle * middle + (task.gamma.horizon**2 - dot(offset, offset)) * inverse, 0)
+        )
+        start = min(max(middle - half, 0.0), rules.points[q, 0])
+        length = min(max(middle + half, 0.0), rules.points[q, 0]) - start
+        for j in range(line[0], line[0] + line[1]):
+            t = start + length * rules.points[j, 0]
+            a, b = foot[0] + t * edge[0], foot[1] + t * edge[1]
+            weight = load(frame, MEASURE) * length * (rules.weights[q] * rules.weights[j])
+            put(frame, (a, b, foot[2] + t * edge[2], foot[3] + t * edge[3]), weight, pack, m)
+            m += 1
+    return m
+
+
+@internal
+def _integrate(task: Task, key: int, terms: int, room: PairRoom, scratch: Scratch) -> None:
+    """Integrate the pieces in the frames. The horizon, if it cuts, ends t or a chord exactly."""
+    xs, ys, copies = room.packs[0], room.packs[1], room.packs[2]
+    n = locate(task.rules, digit(key, DIM_X), digit(key, DEGREE_X), room.frames[0], xs)
+    m = locate(task.rules, digit(key, DIM_Y), digit(key, DEGREE_Y), room.frames[1], ys)
+    if not digit(key, CUT):
+        _sweep(task, key, terms, xs, n, m, room, scratch)
+        return
+    for i in range(n):
+        x, count = triple(xs, i, POSITION), m if digit(key, SHARED) else 1
+        for j in range(count):
+            for field in range(FIELDS):
+                store(copies, (j, field), load(xs, (i, field)))
+            if digit(key, SHARED):
+                z = minus(x, triple(ys, j, POSITION))
+                reach = min(task.gamma.horizon / sqrt(dot(z, z)), 1.0)
+                store(copies, (j, REACH), reach)
+                store(ys, (j, REACH), reach)
+        if not digit(key, SHARED):
+            m = _locate_chords(task, key, x, room.frames[1], ys)
+        _sweep(task, key, terms, copies, count, m, room, scratch)
+
+
+@internal
+def _gather_piece(
+    elements: Elements,
+    a: int,
+    b: int,
+    pieces: Pieces,
+    n: int,
+    shape: tuple[int, int, int],
+    frames: np.ndarray,
+) -> None:
+    """Put piece n of the elements a and b in a lane; ``shape`` is dimension, terms and lane."""
+    dim, terms, lane = shape
+    shared, in_a, in_b = shared_vertices(elements.vertices, a, b)
+    for side in range(2):
+        frame = frames[side]
+        gather(elements, b if side else a, elements.corners[a, 0], dim, terms, frame, lane)
+        frame[MEASURE, lane] *= pieces.fraction[n, side]
+        for k in range(16):
+            frame[PART + k, lane] = pieces.part[n, side, k & 3, k >> 2]
+        for k in range(shared):
+            frame[FACE + 4 * ((in_b if side else in_a) >> 2 * k & 3) + k, lane] = 1.0
+
+
+@compiled
+def integrate_pieces(
+    task: Task,
+    elements: Elements,
+    pairs: np.ndarray,
+    pieces: Pieces,
+    order: np.ndarray,
+    room: PairRoom,
+    scratch: Scratch,
+    cross: np.ndarray,
+    moments: np.ndarray,
+) -> None:
+    """Add the pieces, sorted by key in ``order``, to their pairs' results.
+
+    Args:
+        cross: (pairs, dim + 1, dim + 1) integrals of φ_a(x) φ_b(y) γ.
+        moments: (pairs, 2, task.moments) as `contract` gives them, on each side.
+    """
+    dim, first = task.gamma.dim, 0
+    while first < len(order):
+        key, count, terms = pieces.key[order[first]], 0, 0
+        while count < min(LANES, len(order) - first) and pieces.key[order[first + count]] == key:
+            for side in range(2):
+                e = pairs[pieces.pair[order[first + count]], side]
+                terms = max(terms, elements.terms[e])
+            count += 1
+        if key >= 0:
+            for k in range(16):
+                store(scratch.cross, k, 0.0)
+                store(room.frames, (0, FACE + k), 0.0)
+                store(room.frames, (1, FACE + k), 0.0)
+            for k in range(2 * task.moments):
+                store(room.moments, (k & 1, k >> 1), 0.0)
+            for lane in range(LANES):
+                n = order[first + min(lane, count - 1)]
+                a, b = np.int64(pairs[pieces.pair[n], 0]), np.int64(pairs[pieces.pair[n], 1])
+                _gather_piece(elements, a, b, pieces, n, (dim, terms, lane), room.frames)
+                for axis in range(3 if task.gamma.weight else 0):
+                    scratch.factors.origin[axis, lane] = elements.corners[a, 0, axis]
+            _integrate(task, key, terms, room, scratch)
+            for lane in range(count):
+                pair = np.uint64(pieces.pair[order[first + lane]])
+                for i in range(dim + 1):
+                    for j in range(dim + 1):
+                        cross[pair, i, j] += scratch.cross[4 * i + j, lane]
+                for k in range(task.moments):
+                    moments[pair, 0, k] += room.moments[0, k, lane]
+                    moments[pair, 1, k] += room.moments[1, k, lane]
+        first += count

@@ -1,0 +1,38 @@
+"""What the preconditioner needs to know of a kernel: its rough size at each dof and range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW
+from dolfinx_frac._cells.model import Model
+
+
+class Profile(NamedTuple):
+    """Near a dof, γ is about exp(2 log_root - λ r) / r^(d + 2 order) up to the horizon."""
+
+    order: np.ndarray  # at the owned dofs
+    log_root: np.ndarray
+    tempering: float
+    horizon: float
+
+
+def nodal_profile(model: Model) -> Profile:
+    """Average the cells' coefficients at the dofs, by their strength at short range. Collective."""
+    space, n = model.space, model.space.cell_count
+    order, amplitude = model.elements.polynomials[:n, [ORDER_ROW, AMPLITUDE_ROW], 0].T
+    strength = np.exp2(amplitude) * model.elements.diameter[:n] ** -order
+    log_root = amplitude * np.log(2) - (space.dim / 2 - order) * np.log(model.length)
+
+    def nodal(values: np.ndarray) -> np.ndarray:
+        each = np.repeat(values * strength, space.dim + 1)
+        local = np.bincount(space.cell_dofs.ravel(), each, len(space.global_dofs))
+        return space.summed(local)[: space.owned]
+
+    total = nodal(np.ones(n))
+    return Profile(
+        nodal(order) / total,
+        nodal(log_root) / total + np.log(model.scale) / 2,
+        model.gamma.tempering / model.length,
+        model.gamma.horizon * model.length,
+    )

@@ -1,0 +1,1 @@
+"""Quadrature rules, and how a tolerance selects them."""

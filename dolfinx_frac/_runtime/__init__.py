@@ -1,0 +1,1 @@
+"""Compilation, threads, progress, memory and MPI plumbing; no mathematics."""

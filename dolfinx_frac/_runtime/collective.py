@@ -1,0 +1,71 @@
+"""Errors, warnings and reductions that all ranks agree on."""
+
+import contextlib
+import os
+import pickle
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+class AccuracyWarning(UserWarning):
+    """The result may miss the requested tolerance, or the problem is ill-posed."""
+
+
+def first_of(comm: MPI.Comm, value: Any) -> Any:
+    """Return the value of the lowest rank whose value is not None, or else None."""
+    root = comm.allreduce(comm.size if value is None else comm.rank, MPI.MIN)
+    return None if root == comm.size else comm.bcast(value, root)
+
+
+def _portable(error: Exception) -> Exception:
+    """Return the error, or its text in a RuntimeError if it cannot travel between ranks."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the body raises on any. The body must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        first_of(comm, _portable(error))
+        raise
+    remote = first_of(comm, None)
+    if remote is not None:
+        raise remote
+
+
+def warn(comm: MPI.Comm, message: str | None, severity: float = 0.0) -> None:
+    """Warn on every rank with the most severe message that any rank has."""
+    worst = comm.allreduce(-np.inf if message is None else float(severity), MPI.MAX)
+    message = first_of(comm, message if severity >= worst else None)
+    if message is not None:
+        package = os.path.dirname(os.path.dirname(__file__))
+        warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,), stacklevel=2)
+
+
+def reduced(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce an array of floats entry by entry over the ranks."""
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def extent(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    """Return the least and the greatest of all ranks' values."""
+    local = [-values.min(), values.max()] if values.size else [-np.inf, -np.inf]
+    low, high = reduced(comm, local, MPI.MAX)
+    return -float(low), float(high)
+
+
+def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+    """Tell whether the flag is true on any rank."""
+    return comm.allreduce(bool(flag), MPI.LOR)

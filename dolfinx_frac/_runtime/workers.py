@@ -1,0 +1,138 @@
+"""Runs the stages of an assembly in chunks: on threads, timed, and with a progress bar."""
+
+import collections
+import contextlib
+import functools
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+import threadpoolctl
+
+from dolfinx_frac._runtime.collective import together
+
+_BAR_DELAY = 1.0  # seconds of assembly before a bar appears
+
+
+def thread_count() -> int:
+    """Return one under MPI; else the usable cores, capped by the usual environment variables."""
+    if MPI.COMM_WORLD.size > 1:
+        return 1
+    cores = numba.config.NUMBA_NUM_THREADS
+    cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if cap.isdigit() and "NUMBA_NUM_THREADS" not in os.environ:
+        return max(1, min(cores, int(cap)))
+    return cores
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return threadpoolctl.ThreadpoolController()
+
+
+def serial_blas() -> contextlib.AbstractContextManager[Any]:
+    """Keep the BLAS thread pools of NumPy and PETSc from competing with ranks and workers."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def chunks(cost: np.ndarray, size: float) -> list[slice]:
+    """Cut a list of jobs into slices that each cost about ``size``, or one job's cost more."""
+    label = (np.cumsum(cost) - cost) // size
+    cuts = [0, *(np.flatnonzero(np.diff(label)) + 1), len(cost)]
+    return [slice(a, b) for a, b in zip(cuts[:-1], cuts[1:], strict=True) if b > a]
+
+
+def _watched() -> bool:
+    """Tell whether a person sees the standard error: a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Workers(contextlib.ExitStack):
+    """The threads, clock and progress bar of one assembly; a context manager.
+
+    Attributes:
+        seconds: Wall time so far in each stage.
+        watch: Called between chunks, to raise what compiled code could not.
+    """
+
+    def __init__(self, comm: MPI.Comm, timer: Callable[[str], Any]) -> None:
+        super().__init__()
+        self.comm = comm
+        self.seconds: dict[str, float] = collections.defaultdict(float)
+        self.watch: Callable[[], None] = lambda: None
+        self.threads = thread_count()
+        self._timer = timer
+        self._stage = ""
+        self._began = time.perf_counter()
+        self._show = MPI.COMM_WORLD.rank == 0 and _watched()
+        self._pool = ThreadPoolExecutor(self.threads)
+        self.enter_context(serial_blas())
+        self._stopped = threading.Event()
+        self.callback(self._pool.shutdown, cancel_futures=True)
+        self.callback(self._stopped.set)
+
+    def check(self) -> None:
+        """Raise if there is no point in going on; long jobs call this now and then."""
+        self.watch()
+        if self._stopped.is_set():
+            raise CancelledError
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time the body under this name."""
+        self._stage, start = name, time.perf_counter()
+        with self._timer(f"dolfinx_frac: {name}"):
+            yield
+        self.seconds[name] += time.perf_counter() - start
+
+    def run(
+        self,
+        work: Callable[[Any], Any],
+        jobs: Sequence[Any],
+        collect: Callable[[Any], None] = lambda _: None,
+    ) -> None:
+        """Do ``work`` on each job, and ``collect`` the results in order on this thread.
+
+        The order makes results independent of the number of threads. Collective: an error on
+        one rank is raised on all.
+        """
+        with together(self.comm), self._bar(len(jobs)) as advance:
+            for result in self._results(work, jobs):
+                self.check()
+                collect(result)
+                advance()
+
+    def _results(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+        if self.threads == 1 or len(jobs) == 1:
+            yield from map(work, jobs)
+            return
+        pending: collections.deque[Future[Any]] = collections.deque()
+        for job in jobs:
+            pending.append(self._pool.submit(work, job))
+            if len(pending) > 2 * self.threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+    @contextlib.contextmanager
+    def _bar(self, total: int) -> Iterator[Callable[[], Any]]:
+        if not self._show or total < 2:
+            yield lambda: None
+            return
+        from tqdm import tqdm
+
+        delay = max(0.1, self._began + _BAR_DELAY - time.perf_counter())
+        layout = "dolfinx_frac: {desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+        with tqdm(
+            total=total, desc=self._stage, delay=delay, leave=False, bar_format=layout
+        ) as bar:
+            yield bar.update
