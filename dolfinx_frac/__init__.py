@@ -1,0 +1,45 @@
+"""Fractional and nonlocal diffusion with variable order for FEniCSx, in linear time and memory.
+
+The method is that of Lei, Turkiyyah and Knio, *Finite element discretizations for variable-order
+fractional diffusion problems*.
+"""
+
+from dolfinx_frac._runtime import stack as _stack
+
+_stack.require_dolfinx()
+
+# ruff: noqa: E402
+from dolfinx_frac._cells.kernel import Exterior, FractionalKernel
+from dolfinx_frac._forms.constraints import volume_constraint
+from dolfinx_frac._forms.derivative import derivative
+from dolfinx_frac._forms.form import NonlocalForm, fractional_laplacian
+from dolfinx_frac._forms.inspection import Parts, assemble_parts, plot_blocks, to_dense
+from dolfinx_frac._forms.matrix import assemble_matrix
+from dolfinx_frac._forms.vector import apply_lifting, assemble_scalar, assemble_vector
+from dolfinx_frac._problems.linear import LinearProblem
+from dolfinx_frac._problems.nonlinear import NonlinearProblem
+from dolfinx_frac._problems.preconditioner import Preconditioner
+from dolfinx_frac._runtime.collective import AccuracyWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Exterior",
+    "FractionalKernel",
+    "LinearProblem",
+    "NonlinearProblem",
+    "NonlocalForm",
+    "Parts",
+    "Preconditioner",
+    "apply_lifting",
+    "assemble_matrix",
+    "assemble_parts",
+    "assemble_scalar",
+    "assemble_vector",
+    "derivative",
+    "fractional_laplacian",
+    "plot_blocks",
+    "to_dense",
+    "volume_constraint",
+]

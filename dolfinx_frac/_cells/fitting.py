@@ -53,6 +53,7 @@ class Fit(NamedTuple):
     polynomials: np.ndarray  # (n, 2, terms) as in Elements
     degree: np.ndarray  # (n,)
     variation: np.ndarray  # (n,) how much ln γ changes across the cell
+    nearness: np.ndarray  # (n,) how much s changes across the cell, over its distance from 1
 
 
 def coefficient_samples(
@@ -97,7 +98,7 @@ def fit_coefficients(
 ) -> Fit:
     """Fit the owned cells, whose diameters are in units of ``length``. Collective."""
     dim, n = space.dim, space.cell_count
-    fit = Fit(np.zeros((n, 2, 1)), np.zeros(n, np.int8), np.zeros(n))
+    fit = Fit(np.zeros((n, 2, 1)), np.zeros(n, np.int8), np.zeros(n), np.zeros(n))
 
     def amplitude(s: np.ndarray, log_kappa: np.ndarray) -> np.ndarray:
         return log_kappa / 2 + (dim / 2 - s) * np.log(length)
@@ -121,7 +122,10 @@ def fit_coefficients(
         s_modes = (s - s[:, :1]) @ rule.analysis
         far = (log_kappa - log_kappa[:, :1]) @ rule.analysis / 2 - np.log(length) * s_modes
         # The order weighs more at short range, and as it approaches 1.
-        sensitivity = np.abs(np.log(diameter[cells])) + 0.5 / (1 - s.max(axis=1))
+        columns = np.ascontiguousarray(s.T)
+        highest = columns.max(axis=0)
+        sensitivity = np.abs(np.log(diameter[cells])) + 0.5 / (1 - highest)
+        out.nearness[cells] = (highest - columns.min(axis=0)) / (1 - highest)
         near = far + sensitivity[:, None] * s_modes
         residual = np.sqrt(np.maximum(far**2 @ rule.tails, near**2 @ rule.tails))
         top = residual.shape[1] - 1
@@ -168,7 +172,8 @@ def _settle_unresolved(space: Space, fit: Fit, error: np.ndarray, tol: float) ->
                 f"The order s is within 1e-7 of 1 in {space.describe(cell)}; lower it."
             )
     fit.polynomials[rough] = 0
-    fit.polynomials[rough, :, 0], fit.degree[rough], fit.variation[rough] = means, 0, 0
+    fit.polynomials[rough, :, 0] = means
+    fit.degree[rough] = fit.variation[rough] = fit.nearness[rough] = 0
 
     message, worst = None, error.max(initial=0)
     if worst > 0.3 * np.sqrt(tol):

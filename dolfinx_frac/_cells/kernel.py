@@ -33,15 +33,20 @@ class Normalisation:
     """Stands for κ(x) = C(d, s(x)) / 2, which makes the form that of (-Δ)^s."""
 
     @staticmethod
-    def logarithm(dim: int, s: Any) -> Any:
-        """Return ln κ."""
-        from scipy.special import gammaln
-
+    def check(s: Any) -> None:
+        """Raise where κ would vanish."""
         if np.min(s, initial=1.0) <= 0:
             raise ValueError(
                 "The order s of the fractional Laplacian must lie in (0, 1), but it is 0, where "
                 "the normalisation vanishes. For the identity, use a mass term."
             )
+
+    @staticmethod
+    def logarithm(dim: int, s: Any) -> Any:
+        """Return ln κ."""
+        from scipy.special import gammaln
+
+        Normalisation.check(s)
         fixed = math.log(2) + dim / 2 * math.log(math.pi)
         return s * math.log(4) + np.log(s) + gammaln(dim / 2 + s) - gammaln(1 - s) - fixed
 

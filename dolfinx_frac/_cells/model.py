@@ -10,7 +10,6 @@ import numpy as np
 
 from dolfinx_frac._cells.elements import (
     AMPLITUDE_ROW,
-    ORDER_ROW,
     Elements,
     join,
     measure_and_diameter,
@@ -28,6 +27,7 @@ from dolfinx_frac._runtime.collective import extent, together, warn
 from dolfinx_frac._runtime.workers import Workers
 
 _ANCHORS = 8  # points that each rank offers as y when the weight is probed
+_MOST_VARIATION = 16.0  # of ln γ across a cell; the radial rules fail beyond
 
 
 @dataclass
@@ -88,7 +88,7 @@ def read_model(
         normal=np.zeros((n, 3)),
         polynomials=fit.polynomials,
         terms=np.array([term_count(dim, m) for m in range(TOP_GRADE)], np.int16)[fit.degree],
-        grade=np.maximum(fit.degree, _grades(space, variation, tol)),
+        grade=np.maximum(fit.degree, _grades(space, variation, fit.nearness, tol)),
         kind=np.full(n, ACTIVE, np.int8),
         values=np.zeros((n, 0, 4)),
     )
@@ -125,24 +125,29 @@ def read_model(
     )
 
 
-def _grades(space: Space, variation: np.ndarray, tol: float) -> np.ndarray:
-    """Return the quadrature degree that each cell's variation of ln γ calls for."""
-    limits, message = variation_limits(tol), None
-    worst = variation.max(initial=0)
-    if worst > 2 * limits[-1]:
+def _grades(space: Space, variation: np.ndarray, nearness: np.ndarray, tol: float) -> np.ndarray:
+    """Return the quadrature degree that the coefficients call for in each cell.
+
+    It follows from the variation of ln γ, and from the pole at s = 1 of a cell's integral with
+    itself, through that pole's Bernstein ellipse.
+    """
+    pole = np.log(2 / tol) / np.arccosh(1 + 2 / np.maximum(nearness, 1e-30))
+    grade = np.maximum(np.searchsorted(variation_limits(tol), variation), np.floor(pole))
+    worst, message = grade.max(initial=0), None
+    if worst > TOP_GRADE + 4 or variation.max(initial=0) > _MOST_VARIATION:
         message = (
-            f"The kernel changes by a factor of exp({worst:.3g}) across "
-            f"{space.describe(np.argmax(variation))}, so the tolerance may be missed. Refine the "
-            "mesh until it resolves s, kappa, the tempering and the weight."
+            f"The kernel changes too much across {space.describe(np.argmax(grade))}, so tol = "
+            f"{tol:g} may be missed. Refine the mesh until it resolves s, kappa, the tempering "
+            "and the weight."
         )
     warn(space.comm, message, worst)
-    return np.minimum(np.searchsorted(limits, variation), TOP_GRADE).astype(np.int8)
+    return np.minimum(grade, TOP_GRADE).astype(np.int8)
 
 
 def _probe_weight(
     space: Space, kernel: FractionalKernel, corners: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Check the weight from each cell to near and far points; return it and the slope of its log."""
+    """Check the weight from each cell to points near and far; return it and its log's slope."""
     assert kernel.weight is not None
     n, vertices = len(corners), corners[:, : space.dim + 1]
     centres = vertices.mean(axis=1)
@@ -160,8 +165,3 @@ def _probe_weight(
                         slope, change / np.linalg.norm(x[:, vertex] - x[:, 0], axis=1)
                     )
     return np.array(values), extent(space.comm, slope)[1]
-
-
-def cell_orders(model: Model) -> np.ndarray:
-    """Return s at the centre of each owned cell."""
-    return model.elements.polynomials[: model.space.cell_count, ORDER_ROW, 0]

@@ -1,5 +1,6 @@
 """A P1 function space and its mesh, as arrays."""
 
+import math
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,7 +9,7 @@ import basix
 import dolfinx
 import numpy as np
 
-from dolfinx_frac._cells.elements import padded
+from dolfinx_frac._cells.elements import measure_and_diameter, padded
 from dolfinx_frac._cells.versions import geometry_dofmap
 
 
@@ -96,6 +97,20 @@ class Space:
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """Extend values at the owned dofs to the local ones. Collective."""
         return self.summed(np.pad(owned, (0, len(self.global_dofs) - self.owned)))
+
+    def around_dofs(self, values: np.ndarray) -> np.ndarray:
+        """Sum a value of each owned cell over the cells around each owned dof. Collective."""
+        each = np.repeat(values, self.dim + 1)
+        local = np.bincount(self.cell_dofs.ravel(), each, len(self.global_dofs))
+        return self.summed(local)[: self.owned]
+
+    def cell_volumes(self) -> np.ndarray:
+        """Return the volume of each owned cell."""
+        return measure_and_diameter(self.corners(), self.dim)[0] / math.factorial(self.dim)
+
+    def dof_volumes(self) -> np.ndarray:
+        """Return the integral of each owned dof's basis function. Collective."""
+        return self.around_dofs(self.cell_volumes()) / (self.dim + 1)
 
     def describe(self, cell: int) -> str:
         """Name an owned cell for a message."""

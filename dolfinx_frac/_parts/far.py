@@ -81,7 +81,8 @@ class FarField:
 
         margin = _ORDER_MARGIN * (task.gradient_terms > 0)
         orders = layout.orders[0] - margin, layout.orders[1] + margin
-        goal = Compression(*compression_goal(task.gamma.dim, layout.model.settings), *orders)
+        accuracy = compression_goal(task.gamma.dim, layout.model.settings, layout.orders[0])
+        goal = Compression(*accuracy, *orders)
         arguments = partition, batches, leaf_points, layout.dtype
         self.bases = NestedBases(workers, task.gamma, goal, *arguments)
         outside = clusters.kind[partition.far[:, 1]] == FACET
@@ -125,7 +126,7 @@ class FarField:
     def gathered(
         self, facets: bool, count: int, density: Callable[[Points], np.ndarray]
     ) -> np.ndarray:
-        """Return leaf coefficients (count, size) for densities (count, elements, points). Collective."""
+        """Return leaf coefficients for ``count`` densities at the points. Collective."""
         bases = self.bases
         result = np.zeros((count, bases.passes.size + PADDING))
 

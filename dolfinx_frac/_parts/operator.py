@@ -1,6 +1,6 @@
 """Assembles A = B + K + M for one model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
@@ -45,6 +45,7 @@ class Operator:
     profile: Profile
     seconds: dict[str, float]  # by stage
     picture: np.ndarray  # (blocks, 5) first cell and count of rows and columns, and rank or -1
+    identity: object = field(default_factory=object)  # to compare with, without keeping it alive
 
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1.0) -> None:
         """Add ``factor`` A x to y. Collective."""

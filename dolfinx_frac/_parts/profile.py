@@ -25,9 +25,7 @@ def nodal_profile(model: Model) -> Profile:
     log_root = amplitude * np.log(2) - (space.dim / 2 - order) * np.log(model.length)
 
     def nodal(values: np.ndarray) -> np.ndarray:
-        each = np.repeat(values * strength, space.dim + 1)
-        local = np.bincount(space.cell_dofs.ravel(), each, len(space.global_dofs))
-        return space.summed(local)[: space.owned]
+        return space.around_dofs(values * strength)
 
     total = nodal(np.ones(n))
     return Profile(

@@ -16,7 +16,7 @@ from dolfinx_frac._quadrature.simplex import (
     simplex_rule,
 )
 
-TOP_GRADE = 12
+TOP_GRADE = 18
 TOP_FIT_DEGREE = 8
 DEGREES = max(TOP_DEGREE) + 1
 # The constant in the error of a rule, by dimension of the space and of the simplex.
@@ -59,9 +59,14 @@ def typical_rank(dim: int, settings: Settings) -> float:
     return (1.3 * digits, 1.2 * digits**2, 2.0 * digits**2.6)[dim - 1]
 
 
-def compression_goal(dim: int, settings: Settings) -> tuple[float, int]:
-    """Return the error allowed in each skeleton, and how many proxy points to start with."""
-    return 10.0 * settings.compression_tol, 8 * math.ceil(typical_rank(dim, settings) / 2 + 1)
+def compression_goal(dim: int, settings: Settings, lowest_order: float) -> tuple[float, int]:
+    """Return the error allowed in each skeleton, and how many proxy points to start with.
+
+    The errors oscillate and largely cancel in an energy, more so in higher dimensions. The lower
+    the order, the larger the far field's share of the energy.
+    """
+    slack = (0.2, 2.0, 3.0)[dim - 1] * 4.0**lowest_order
+    return slack * settings.compression_tol, 8 * math.ceil(typical_rank(dim, settings) / 2 + 1)
 
 
 def variation_limits(tol: float) -> np.ndarray:
@@ -115,7 +120,7 @@ def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bo
     limits = variation_limits(tol)
     for facet, k, j in np.ndindex(2, dim + 1, grade + 1):
         if k + facet <= dim and (j or sensitivity):
-            variation = min(max(2 * limits[j], 0.3 * sensitivity), 6.0)
+            variation = min(max(2 * limits[j], 0.3 * sensitivity), 16.0)
             a, powers = dim - k + 2 - 2 * facet, (0, k) if horizon else (k, k + 2 * facet)
             radial.append(np.column_stack(radial_rule(a, powers, variation, tol / 4)))
             radial_span[facet, k, j] = first, len(radial[-1])

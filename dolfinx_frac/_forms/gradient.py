@@ -1,0 +1,109 @@
+"""The chain rule from a term's polynomial coefficients back to the dofs of a Function."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_frac._cells.coefficients import basis_table, compile_expression
+from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW, padded
+from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
+from dolfinx_frac._cells.kernel import FractionalKernel, Normalisation
+from dolfinx_frac._cells.model import Model
+from dolfinx_frac._forms.form import Term
+from dolfinx_frac._parts.sensitivity import polynomial_gradient
+from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE, TOP_GRADE
+from dolfinx_frac._quadrature.simplex import term_count
+from dolfinx_frac._runtime.collective import extent, together
+from dolfinx_frac._runtime.workers import Workers, chunks
+
+
+def dependent_coefficients(kernel: FractionalKernel, function: fem.Function) -> list[str]:
+    """Return which of "s" and "kappa" are this Function, or UFL expressions in it."""
+    return [
+        name
+        for name, value in (("s", kernel.s), ("kappa", kernel.kappa))
+        if isinstance(value, ufl.core.expr.Expr)
+        and any(f is function for f in ufl.algorithms.extract_coefficients(value))
+    ]
+
+
+def coefficient_gradient(term: Term, nonzero: np.ndarray) -> np.ndarray:
+    """Return this rank's share of the gradient, at the coefficient's local dofs. Collective."""
+    source, function, scale = term.source, term.coefficient, term.scale()
+    assert function is not None
+    space, names = source.space, dependent_coefficients(source.kernel, function)
+    if function.ufl_shape != ():
+        raise NotImplementedError("Gradients are supported for scalar Functions only.")
+    for name in names if source.exterior else ():
+        if getattr(source.exterior, name) is None:
+            raise ValueError(
+                f"The exterior takes its {name} from the kernel's, which is to vary. Give it a "
+                f"value of its own: Exterior({name}=...), or fractional_laplacian's exterior_s."
+            )
+    with source.reading(nonzero) as (workers, model):
+        # A change of ln κ is the Function's basis over κ, so it has the degree of both.
+        own = function.function_space.ufl_element().embedded_superdegree
+        terms = extent(space.comm, model.elements.terms)[1]
+        fitted = next(m for m in range(TOP_FIT_DEGREE + 1) if term_count(space.dim, m) >= terms)
+        linear = (
+            names == ["s"]
+            and source.kernel.s is function
+            and source.kernel.kappa is not Normalisation
+        )
+        degree = own if linear else min(own + fitted, TOP_FIT_DEGREE)
+        _load_operands(term, model, own)
+        moments = polynomial_gradient(workers, model, term_count(space.dim, degree))
+        return scale * _chain(workers, term, model, names, degree, moments)
+
+
+def _load_operands(term: Term, model: Model, degree: int) -> None:
+    """Give the cells the values of both operands, and room for a direction of this degree."""
+    space, elements = model.space, model.elements
+    values = np.zeros((len(elements.kind), 2, 4))
+    for k, operand in enumerate((term.u, term.v)):
+        local = np.where(model.rigid, 0.0, space.with_ghosts(operand.x.array[: space.owned]))
+        values[: space.cell_count, k] = local[padded(space.cell_dofs)]
+    grade = np.minimum(elements.grade + degree, TOP_GRADE).astype(np.int8)
+    model.elements = elements._replace(values=values, grade=grade)
+
+
+def _chain(
+    workers: Workers, term: Term, model: Model, names: list[str], degree: int, moments: np.ndarray
+) -> np.ndarray:
+    space, kernel, function = model.space, term.source.kernel, term.coefficient
+    assert function is not None
+    rule, terms = stencil(space.dim, min(top for top in ROUNDS if top >= degree)), moments.shape[2]
+    fit = rule.analysis[:, :terms] @ rule.synthesis[:terms, :terms]  # samples to monomials
+    sample = coefficient_samples(space, kernel, rule.points)
+    slopes = {name: _slopes(term, getattr(kernel, name), name, rule.points) for name in names}
+    dofs, gradient = function.function_space.dofmap.list, np.zeros(len(function.x.array))
+
+    def per_dof(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        s, log_kappa = sample(cells)
+        order, amplitude = (moments[cells, row] @ fit.T for row in (ORDER_ROW, AMPLITUDE_ROW))
+        through = -np.log(model.length)
+        if kernel.kappa is Normalisation:
+            through = through + Normalisation.slope(space.dim, s) / 2
+        at_samples = {"s": order + amplitude * through, "kappa": amplitude * np.exp(-log_kappa) / 2}
+        shares = [(at_samples[name][:, None] @ slopes[name](cells))[:, 0] for name in names]
+        return dofs[cells], np.sum(shares, axis=0)
+
+    cells = np.arange(space.cell_count)
+    parts = chunks(np.full(len(cells), len(rule.points)), 40_000)
+    workers.run(per_dof, [cells[part] for part in parts], lambda r: np.add.at(gradient, *r))
+    return gradient
+
+
+def _slopes(term: Term, value: Any, name: str, points: np.ndarray) -> Any:
+    """Prepare the derivatives (cells, points, dofs of a cell) of a coefficient's samples."""
+    space, function = term.source.space, term.coefficient
+    assert function is not None
+    if value is function:
+        with together(space.comm):
+            table = basis_table(function, points, name).T
+        return lambda _: table
+    change = ufl.derivative(value, function, ufl.TestFunction(function.function_space))
+    expression = compile_expression(space, ufl.algorithms.expand_derivatives(change), points)
+    return lambda cells: expression(cells).reshape(len(cells), len(points), -1)
