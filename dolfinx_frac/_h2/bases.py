@@ -5,16 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import BOTH, FORWARD, PADDING, TRANSPOSED, BlockList, Blocks
-from dolfinx_frac._h2.coupling import couple
+from dolfinx_frac._h2.blocks import (
+    BOTH,
+    FORWARD,
+    PADDING,
+    TRANSPOSED,
+    BlockList,
+    Blocks,
+    with_padding,
+)
+from dolfinx_frac._h2.coupling import Catalogue, couple
 from dolfinx_frac._h2.partition import Partition
-from dolfinx_frac._h2.skeleton import Compression, skeletonise
+from dolfinx_frac._h2.skeleton import Compression, Skeletons, skeletonise
 from dolfinx_frac._kernels.gamma import Gamma
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
 from dolfinx_frac._runtime.workers import Workers, chunks
 
-_POINTS_PER_CHUNK = 4000
-_ENTRIES_PER_CHUNK = 1_000_000
+_WORK_PER_CHUNK = 40_000
+_ENTRIES_PER_CHUNK = 600_000
 
 
 class Passes(NamedTuple):
@@ -35,7 +43,7 @@ class Passes(NamedTuple):
 
 
 class LeafBasis(NamedTuple):
-    """Interpolation from the points of some leaves to their skeletons."""
+    """The modes of some leaves, at their points."""
 
     rows: np.ndarray  # the leaves
     blocks: Blocks  # on a vector of these leaves' coefficients, followed by their points
@@ -52,16 +60,16 @@ class LeafBasis(NamedTuple):
         return self._apply(0.0, charges, FORWARD)[0]
 
     def extend(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the potential at the points, given that at the skeletons."""
+        """Return the potential at the points, given its coefficients."""
         return self._apply(coefficients, 0.0, TRANSPOSED)[1]
 
 
 class NestedBases:
-    """Skeletons of all clusters. A parent's is chosen among its children's.
+    """Bases of all clusters. A parent's modes are combinations of its children's.
 
     Attributes:
         leaves: The leaf bases, one for each batch that was given.
-        rank: By cluster, own or remote: the size of its skeleton.
+        rank: By cluster, own or remote: the number of its modes.
         offset: By cluster: where its coefficients start.
         passes: What a product needs.
     """
@@ -80,25 +88,35 @@ class NestedBases:
 
         ``leaf_points`` maps a batch of leaves to their points (n, 4) and how many each has.
         """
-        self._workers, self._gamma, self._dtype = workers, gamma, dtype
+        self._workers, self._gamma, self._goal = workers, gamma, goal
         clusters, own = partition.clusters, partition.own
-        self.rank = np.zeros(len(clusters.size), np.int64)
-        skeletons: list[np.ndarray] = [np.zeros((0, 4))] * own
+        sizes = np.zeros((len(clusters.size), 2), np.int64)
+        self.rank = sizes[:, 1]
+        points: list[np.ndarray] = [np.zeros((0, 4))] * own
+        factors: list[np.ndarray] = [np.zeros(0, dtype)] * own
         found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
+        def gathered(rows: Any) -> Skeletons:
+            x = np.concatenate([np.zeros((0, 4)), *(points[row] for row in rows)])
+            f = np.concatenate([np.zeros(0, dtype), *(factors[row] for row in rows)])
+            return Skeletons(sizes[rows], x, f)
+
         def compress(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            children = clusters.child[rows, None] + np.arange(2)
-            if children[0, 0] < 0:
-                points, counts = leaf_points(rows)
+            if clusters.child[rows[0]] < 0:
+                x, counts = leaf_points(rows)
+                given = Skeletons(np.column_stack([counts, 0 * counts]), x, np.zeros(0, dtype))
             else:
-                points = np.concatenate([skeletons[row] for row in children.ravel()])
-                counts = self.rank[children].sum(axis=1)
+                given = gathered((clusters.child[rows, None] + np.arange(2)).ravel().tolist())
             where = clusters.box[rows], partition.reach[rows]
-            ranks, chosen, data = skeletonise(gamma, goal, points, counts, *where, dtype)
-            self.rank[rows] = ranks
-            for row, start, rank in zip(rows, offsets(ranks), ranks, strict=False):
-                skeletons[row] = chosen[start : start + rank]
-            return rows, counts, data
+            new, columns, data = skeletonise(gamma, goal, given, *where)
+            sizes[rows] = new.sizes
+            i, j = offsets(new.sizes[:, 0]).tolist(), offsets(new.sizes.prod(axis=1)).tolist()
+            for k, row in enumerate(rows.tolist()):
+                points[row], factors[row] = (
+                    new.points[i[k] : i[k + 1]],
+                    new.factors[j[k] : j[k + 1]],
+                )
+            return rows, columns, data
 
         workers.run(compress, batches, found.append)
         self.leaves = []
@@ -112,40 +130,52 @@ class NestedBases:
         depth = np.where(clusters.child[:own] >= 0, clusters.depth[:own], -1)
         for level in range(max(workers.comm.allgather(int(depth.max(initial=-1)))), -1, -1):
             rows = np.flatnonzero(depth == level)
-            parts = chunks(2 * self.rank[clusters.child[rows]] + 1, _POINTS_PER_CHUNK)
+            parts = chunks((sizes[clusters.child[rows], 0] + 1) ** 2, _WORK_PER_CHUNK)
             workers.run(compress, [rows[part] for part in parts], found.append)
 
-        ghosts = self._number(partition)
+        ghosts = self._catalogue(partition, sizes, gathered(list(range(own))))
         transfers = []
         for rows, counts, data in found:
-            layout = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
-            transfers.append(Blocks(np.column_stack(layout).astype(np.int32), data))
-        points = np.concatenate([np.zeros((0, 4)), *skeletons])
-        self._points = np.concatenate([points, ghosts.pull(points)])
-        self.passes = Passes(BlockList(transfers), ghosts, len(points), len(self._points))
+            where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
+            transfers.append(Blocks(np.column_stack(where).astype(np.int32), data))
+        self.passes = Passes(BlockList(transfers), ghosts, self.rank[:own].sum(), self.rank.sum())
 
-    def _number(self, partition: Partition) -> Exchange:
-        """Place the coefficients of own clusters, then those of remote partners."""
-        own, comm = partition.own, self._workers.comm
-        remote = np.unique(partition.far[partition.far >= own])
-        table = np.column_stack([offsets(self.rank[:own])[:-1], self.rank[:own]])
+    def _catalogue(self, partition: Partition, sizes: np.ndarray, own: Skeletons) -> Exchange:
+        """Fetch the skeletons of remote partners; return the exchange for their coefficients."""
+        comm, remote = self._workers.comm, np.unique(partition.far[partition.far >= partition.own])
+
+        def table() -> np.ndarray:
+            starts = [offsets(n)[:-1] for n in (*sizes.T, sizes.prod(axis=1))]
+            return np.column_stack([starts[0], sizes[:, 0], starts[1], sizes[:, 1], starts[2]])
+
         owner = partition.owner[remote]
-        first, self.rank[remote] = Exchange(comm, owner, partition.index[remote]).pull(table).T
-        self.offset = offsets(self.rank)[:-1]
-        return Exchange(comm, np.repeat(owner, self.rank[remote]), runs(first, self.rank[remote]))
+        theirs = Exchange(comm, owner, partition.index[remote]).pull(table())
+        sizes[remote] = theirs[:, [1, 3]]
+        points, modes, factors = (
+            Exchange(comm, np.repeat(owner, count), runs(first, count))
+            for first, count in zip(
+                theirs.T[::2], (*sizes[remote].T, sizes[remote].prod(axis=1)), strict=True
+            )
+        )
+        self._known = Catalogue(
+            table(),
+            np.concatenate([own.points, points.pull(own.points)]),
+            with_padding(np.concatenate([own.factors, factors.pull(own.factors)])),
+        )
+        self.offset = self._known.table[:, 2]
+        return modes
 
     def coefficients(self, rows: np.ndarray) -> np.ndarray:
         """Return where the coefficients of these clusters lie."""
         return runs(self.offset[rows], self.rank[rows])
 
-    def couplings(self, pairs: np.ndarray, logarithm: bool = False) -> BlockList:
-        """Evaluate γ, or -γ ln r, on far blocks. Collective."""
-        a, b = pairs[self.rank[pairs].all(axis=1)].T
-        layout = np.column_stack([self.offset[a], self.rank[a], self.offset[b], self.rank[b]])
+    def couplings(self, pairs: np.ndarray, slope: bool = False) -> BlockList:
+        """Evaluate γ, or if ``slope`` -γ ln r, on far blocks. Collective."""
+        pairs, tol = pairs[self.rank[pairs].all(axis=1)], self._goal.coupling_tol
         parts: list[Blocks] = []
         self._workers.run(
-            lambda part: couple(self._gamma, self._points, layout[part], self._dtype, logarithm),
-            chunks(self.rank[a] * self.rank[b], _ENTRIES_PER_CHUNK),
+            lambda part: couple(self._gamma, self._known, pairs[part], tol, slope),
+            chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK),
             parts.append,
         )
         return BlockList(parts)

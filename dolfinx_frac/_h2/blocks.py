@@ -1,16 +1,41 @@
 """Lists of small dense blocks in flat arrays, and their products with a vector."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._kernels.lanes import SHORT, add_to, load_short, spread, store, total
+from dolfinx_frac._kernels.lanes import (
+    LANES,
+    SHORT,
+    Vector,
+    add_to,
+    aligned,
+    load_short,
+    prefetch,
+    spread,
+    store,
+    total,
+)
 from dolfinx_frac._runtime.exchange import offsets
-from dolfinx_frac._runtime.jit import compiled
+from dolfinx_frac._runtime.jit import compiled, inlined
 
 PADDING = 16  # vectors and block data end with this many spare entries, for whole-vector loads
 FORWARD, TRANSPOSED, BOTH = 1, 2, 3
+_LOOKAHEAD = 2048  # entries; a block is read by strips, an order that defeats the hardware's guess
 _TAIL = np.repeat([1.0, 0.0], SHORT)
+
+
+def with_padding(data: np.ndarray) -> np.ndarray:
+    """Return a copy with the spare entries at its end."""
+    return np.concatenate([data, np.zeros(PADDING, data.dtype)])
+
+
+@compiled
+def _shorten(bits: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(bits)):
+        rounded = bits[k] + 128
+        out[3 * k], out[3 * k + 1], out[3 * k + 2] = rounded >> 8, rounded >> 16, rounded >> 24
 
 
 class Blocks(NamedTuple):
@@ -26,6 +51,14 @@ class Blocks(NamedTuple):
         size = np.dot(layout[:, 1].astype(np.int64), layout[:, 3])
         return cls(layout, np.zeros(size + PADDING, dtype))
 
+    def shortened(self) -> "Blocks":
+        """Return the blocks for storage: float32 is rounded to three bytes, or 1.5e-5."""
+        if self.data.dtype != np.float32 or sys.byteorder != "little":
+            return self
+        data = np.empty(3 * len(self.data), np.uint8)
+        _shorten(self.data.view(np.uint32), data)
+        return Blocks(self.layout, data)
+
     @property
     def starts(self) -> np.ndarray:
         """Where each block's data start, and the last one's end."""
@@ -35,6 +68,29 @@ class Blocks(NamedTuple):
     def nbytes(self) -> int:
         """Bytes held."""
         return self.layout.nbytes + self.data.nbytes
+
+
+@inlined
+def _two_strips(
+    data: np.ndarray, where: Any, x: np.ndarray, right: Any, mode: int, sums: np.ndarray
+) -> tuple[Vector, Vector]:
+    """Go down two strips of SHORT columns, the second starting ``apart`` entries on.
+
+    They are adjacent columns of the same rows, or alternate rows of the same columns. Products
+    with ``right`` go to the rows' sums; those of the transposes with x are returned.
+    """
+    at, step, apart, row, count, rows, ahead = where
+    first = second = spread(right[0], 0.0)
+    for k in range(count):
+        prefetch(data, (ahead + 2 * SHORT * k) * (3 if data.itemsize == 1 else 1))
+        a, b, i = load_short(data, at + k * step), load_short(data, at + k * step + apart), k * rows
+        if mode != FORWARD:
+            first += a * x[np.uint64(row + i)]
+            second += b * x[np.uint64(row + i + rows - 1)]
+        if mode != TRANSPOSED:
+            add_to(sums, i * SHORT, a * right[0])
+            add_to(sums, (i + rows - 1) * SHORT, b * right[1])
+    return first, second
 
 
 @compiled
@@ -48,24 +104,33 @@ def _apply(
     tail: np.ndarray,
 ) -> None:
     """Read each block once, for the product and its transpose alike, and sum in float64."""
-    at, pending = 0, 0
+    at = pending = 0
     for k in range(len(layout)):
         row, m, column, n = layout[k, 0], layout[k, 1], layout[k, 2], layout[k, 3]
-        for j in range(0, n, SHORT):
-            inside = load_short(tail, max(SHORT - (n - j), 0))
-            right, left = load_short(x, column + j) * inside, spread(inside, 0.0)
-            for i in range(m):
-                entries = load_short(data, at + i * n + j)
-                left += entries * x[np.uint64(row + i)]
-                add_to(sums, i * SHORT, entries * right)
+        for j in range(0, n if m else 0, 2 * SHORT):
+            right, ahead = load_short(x, column + j), at + j * m + _LOOKAHEAD
+            if n - j > SHORT:
+                inside = load_short(tail, max(2 * SHORT - (n - j), 0))
+                both = right, load_short(x, column + j + SHORT) * inside
+                where = at + j, n, SHORT, row, m, 1, ahead
+                first, second = _two_strips(data, where, x, both, mode, sums)
+                if mode != FORWARD:
+                    add_to(y, column + j, first)
+                    add_to(y, column + j + SHORT, second * inside)
+                continue
+            inside = load_short(tail, SHORT - (n - j))
+            right, where = right * inside, (at + j, 2 * n, n, row, m // 2, 2, ahead)
+            first, second = _two_strips(data, where, x, (right, right), mode, sums)
+            last = load_short(data, at + (m - 1) * n + j) * (m & 1)
+            if mode != TRANSPOSED:
+                add_to(sums, (m - 1) * SHORT, last * right)
             if mode != FORWARD:
-                add_to(y, column + j, left * inside)
+                add_to(y, column + j, (first + second + last * x[row + m - 1]) * inside)
         at, pending = at + m * n, max(pending, m)
-        if k + 1 == len(layout) or layout[k + 1, 0] != row:
+        if mode != TRANSPOSED and (k + 1 == len(layout) or layout[k + 1, 0] != row):
             for i in range(pending):
                 partial = load_short(sums, i * SHORT)
-                if mode != TRANSPOSED:
-                    y[row + i] += total(partial)
+                y[row + i] += total(partial)
                 store(sums, i * SHORT, spread(partial, 0.0))
             pending = 0
 
@@ -76,13 +141,12 @@ class BlockList:
     def __init__(self, parts: list[Blocks]) -> None:
         self.parts = [part for part in parts if len(part.layout)]
         rows = max((int(part.layout[:, 1].max()) for part in self.parts), default=0)
-        self._room = rows * SHORT
+        self._sums = aligned((rows * SHORT // LANES + 1,), np.float64).reshape(-1)
 
     def apply(self, x: np.ndarray, y: np.ndarray, mode: int) -> None:
         """Add the blocks times x to y: as they are, transposed in reverse order, or both."""
-        sums = np.zeros(self._room)
         for layout, data in self.parts[:: -1 if mode == TRANSPOSED else 1]:
-            _apply(layout, data, x, y, mode, sums, _TAIL)
+            _apply(layout, data, x, y, mode, self._sums, _TAIL)
 
     @property
     def nbytes(self) -> int:

@@ -1,68 +1,133 @@
-"""Coupling blocks: the kernel between the skeletons of two far clusters."""
+"""Coupling blocks: the kernel between the modes of two far clusters.
 
-from typing import Any
+Entries fall off along both axes, faster the farther apart the clusters are. So a block is stored
+as a staircase: strips of columns, each only as tall as the tolerance requires.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import Blocks
-from dolfinx_frac._h2.skeleton import pack_points
+from dolfinx_frac._h2.blocks import PADDING, Blocks, with_padding
+from dolfinx_frac._h2.dense import multiply, padded_length
 from dolfinx_frac._kernels.gamma import (
     KERNEL_FIELDS,
     ORDER,
     PLACE,
     POSITION,
-    Factors,
     Gamma,
-    modulate,
-    modulated,
-    radial,
-    triple,
+    KernelRoom,
+    evaluate,
+    pack_points,
 )
-from dolfinx_frac._kernels.lanes import LANES, aligned, load, store
-from dolfinx_frac._runtime.jit import compiled
+from dolfinx_frac._kernels.lanes import (
+    LANES,
+    SHORT,
+    aligned,
+    load,
+    load_short,
+    spread,
+    store,
+    total,
+)
+from dolfinx_frac._kernels.power import exp2
+from dolfinx_frac._runtime.jit import compiled, internal
+
+
+class Catalogue(NamedTuple):
+    """The skeletons of all clusters that this rank knows."""
+
+    table: np.ndarray  # (clusters, 5) first point, points, first mode, modes, start of the factor
+    points: np.ndarray
+    factors: np.ndarray
+
+
+class _Room(NamedTuple):
+    xs: np.ndarray  # pack, with one point in all lanes
+    ys: np.ndarray
+    products: np.ndarray  # (2, n) matrices with padded rows
+
+
+@internal
+def _cut_strips(
+    block: np.ndarray,
+    where: tuple[int, int, int, int],
+    tol: float,
+    out: Blocks,
+    strips: int,
+    at: int,
+) -> tuple[int, int]:
+    """Append the strips of a padded block; return the new numbers of strips and of entries."""
+    row, m, column, n = where
+    step = padded_length(n)
+    for j in range(0, n, SHORT):
+        height, width, dropped = m, min(SHORT, n - j), 0.0
+        for i in range(m if width < SHORT else 0):
+            for k in range(width, SHORT):
+                block[i * step + j + k] = 0.0
+        while height > 0:
+            entries = load_short(block, (height - 1) * step + j)
+            dropped += total(entries * entries)
+            if dropped > tol * tol:
+                break
+            height -= 1
+        if height > 0:
+            out.layout[strips, 0], out.layout[strips, 1] = row, height
+            out.layout[strips, 2], out.layout[strips, 3] = column + j, width
+            for i in range(height):
+                store(out.data, at + i * width, load(block, i * step + j))
+            strips, at = strips + 1, at + height * width
+    return strips, at
 
 
 @compiled
 def _couple(
     gamma: Gamma,
-    points: np.ndarray,
-    blocks: Blocks,
-    logarithm: bool,
-    xs: np.ndarray,
-    ys: np.ndarray,
-    factors: Factors,
-) -> None:
-    at, layout = 0, blocks.layout
-    for k in range(len(layout)):
-        row, m, column, n = layout[k, 0], layout[k, 1], np.int64(layout[k, 2]), layout[k, 3]
-        origin = points[row, 0], points[row, 1], points[row, 2]
-        if k == 0 or row != layout[k - 1, 0]:
-            for c in range(3):
-                store(factors.origin, c, origin[c])
-                for i in range(m):
-                    store(xs, (i, POSITION + c), points[row + i, c] - origin[c])
-                    store(xs, (i, PLACE + c), points[row + i, c] - origin[c])
-                    store(xs, (i, ORDER), points[row + i, 3])
-        groups = pack_points(points, column, np.int64(n), origin, 1.0, ys)
-        if modulated(gamma):
-            modulate(gamma, xs, np.int64(m), ys, groups, False, True, factors)
-        for i in range(m):
-            x, exponent = triple(xs, i, POSITION), load(xs, (i, ORDER)) + gamma.dim
-            for g in range(groups):
-                value, slope = radial(x, exponent, ys, g)
-                if modulated(gamma):
-                    value *= load(factors.values, i * groups + g)
-                # What runs past the end of a row is overwritten by the next.
-                store(blocks.data, at + i * n + g * LANES, value * slope if logarithm else value)
-        at += m * n
+    known: Catalogue,
+    pairs: np.ndarray,
+    tol: float,
+    room: _Room,
+    kernel_room: KernelRoom,
+    out: Blocks,
+) -> tuple[int, int]:
+    strips = at = np.int64(0)
+    one, kernel, half = np.int64(1), room.products[0], room.products[1]
+    for k in range(len(pairs)):
+        a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
+        x, y = known.points[a[0] : a[0] + a[1]], known.points[b[0] : b[0] + b[1]]
+        origin = x[0, 0], x[0, 1], x[0, 2]
+        for c in range(3 if k == 0 or pairs[k, 0] != pairs[k - 1, 0] else 0):
+            store(kernel_room.origin, c, origin[c])
+            for i in range(len(x)):
+                store(room.xs, (i, POSITION + c), x[i, c] - origin[c])
+                store(room.xs, (i, PLACE + c), x[i, c] - origin[c])
+                store(room.xs, (i, ORDER), x[i, 3])
+        groups = pack_points(y, origin, 1.0, room.ys)
+        evaluate(gamma, room.xs, len(x), room.ys, groups, False, True, kernel_room)
+        level = spread(kernel, 0.0)
+        for pair in range(len(x) * groups):
+            value = exp2(load(kernel_room.logarithm, pair))
+            if len(kernel_room.slope):
+                value *= load(kernel_room.slope, pair)
+            store(kernel, pair * LANES, value)
+            level += load(kernel_room.logarithm, pair)
+        typical = 2.0 ** (total(level) / (len(x) * groups * LANES))
+        wide, step = groups * LANES, padded_length(b[3])
+        multiply(known.factors[a[4] :], (one, a[3]), kernel, wide, (a[3], a[1], b[1]), half, wide)
+        multiply(half, (wide, one), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), kernel, step)
+        strips, at = _cut_strips(kernel, (a[2], a[3], b[2], b[3]), tol * typical, out, strips, at)
+    return strips, at
 
 
-def couple(
-    gamma: Gamma, points: np.ndarray, layout: np.ndarray, dtype: Any, logarithm: bool
-) -> Blocks:
-    """Evaluate γ, or -γ ln r, between the ranges of ``points`` (n, 4) that the layout pairs."""
-    blocks = Blocks.zeros(layout, dtype)
-    rows, groups = int(layout[:, 1].max()), int(layout[:, 3].max()) // LANES + 1
+def couple(gamma: Gamma, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Blocks:
+    """Evaluate γ, or if ``slope`` -γ ln r, between pairs of clusters."""
+    dtype, modes = known.factors.dtype, known.table[pairs, 3]
+    rows, columns = known.table[pairs, 1].max(axis=0)
+    groups = columns // LANES + 1
     packs = (aligned((n, KERNEL_FIELDS), dtype) for n in (rows, groups))
-    _couple(gamma, points, blocks, logarithm, *packs, Factors.allocate(gamma, rows * groups, dtype))
-    return blocks
+    room = _Room(*packs, np.zeros((2, (rows + 4) * groups * LANES), dtype))
+    layout = np.empty((np.sum(modes[:, 1] // SHORT + 1), 4), np.int32)
+    out = Blocks(layout, np.empty(modes.prod(axis=1).sum() + PADDING, dtype))
+    kernel_room = KernelRoom.allocate(gamma, rows * groups, dtype, slope)
+    strips, entries = _couple(gamma, known, pairs, tol, room, kernel_room, out)
+    return Blocks(layout[:strips].copy(), with_padding(out.data[:entries])).shortened()

@@ -1,263 +1,282 @@
-"""Compression of a cluster to a few of its own points: an interpolative decomposition.
+"""The basis of one cluster: a skeleton of its own points, recompressed to orthonormal modes.
 
-A point is (x, s(x)). Seen from anywhere in the far field, at any order, the kernel at each of
-the cluster's points is a combination of the kernel at the skeleton's. Proxy points stand in for
-the far field, and a pivoted QR factorisation picks the skeleton, so its size adapts to the
-tolerance, the geometry and the coefficients.
+A point is (x, s(x)). Seen from anywhere in the far field, the kernel at each of the cluster's
+points is a combination of the kernel at a few of them, the skeleton, which a pivoted QR
+factorisation against proxy points picks. Orthogonalising the rows of its factor R (Stewart's QLP
+step) gives *modes* of falling importance, of which the last are dropped. A *factor* turns the
+modes' coefficients into equivalent charges at the skeleton.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import PADDING
-from dolfinx_frac._kernels.gamma import (
-    KERNEL_FIELDS,
-    ORDER,
-    PLACE,
-    POSITION,
-    Factors,
-    Gamma,
-    modulate,
-    modulated,
-    radial,
-    triple,
+from dolfinx_frac._h2.blocks import PADDING, with_padding
+from dolfinx_frac._h2.dense import (
+    back_substitute,
+    multiply,
+    orthogonalise_rows,
+    padded_length,
+    pivoted_qr,
 )
-from dolfinx_frac._kernels.lanes import LANES, aligned, load, spread, store
+from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
+from dolfinx_frac._kernels.gamma import KERNEL_FIELDS, Gamma, KernelRoom, pack_points
+from dolfinx_frac._kernels.lanes import LANES, aligned, load, store
 from dolfinx_frac._kernels.power import exp2
 from dolfinx_frac._runtime.jit import compiled, internal
 
-MOST_PROXIES = 2048
-_FARTHEST = 1e6  # in gaps; beyond, the far field looks the same
-_FAR_EMPHASIS = 4.0  # distant proxies weigh up to this much more, as errors there add up
-
 
 class Compression(NamedTuple):
-    """What all clusters share."""
+    """What all clusters share. The errors are relative to the kernel, in the mean square."""
 
-    tol: float  # on the root mean square of the relative error over the proxies
-    proxies: int  # to start with; doubled while the rank is more than half of them
+    skeleton_tol: float  # at the worst point
+    mode_tol: float  # over the points
+    coupling_tol: float  # over the pairs of points of a block
+    proxies: int  # to start with; doubled while the skeleton is more than half as large
     lowest_order: float
     highest_order: float
 
 
+class Skeletons(NamedTuple):
+    """The bases of several clusters, with each array's parts end to end."""
+
+    sizes: np.ndarray  # (clusters, 2) skeleton points and modes
+    points: np.ndarray  # (n, 4) coordinates and order
+    factors: np.ndarray  # a matrix (points, modes) for each
+
+
 class _Room(NamedTuple):
-    sequence: np.ndarray  # (MOST_PROXIES, 6) see _proxy_sequence
-    proxies: np.ndarray  # pack, one proxy in all lanes of each point
-    scale: np.ndarray  # (MOST_PROXIES,) of each proxy's row
-    pivot: np.ndarray  # (MOST_PROXIES,) the current orthonormal column
+    sequence: np.ndarray
+    proxies: np.ndarray  # pack, with one proxy in all lanes of each point
     candidates: np.ndarray  # pack of the cluster's points
-    norms: np.ndarray  # (groups, LANES) squared norms of the residual columns
-    matrix: np.ndarray  # (groups * proxies, LANES) the kernel, and then its residual
-    triangle: np.ndarray  # likewise: the factor R, and then the interpolation weights
-
-
-@functools.cache
-def _proxy_sequence(dim: int) -> np.ndarray:
-    """Return a low-discrepancy sequence of: direction (3), depth, order, logarithmic or not."""
-    k = np.arange(MOST_PROXIES)
-    u = (0.5 + k[:, None] * np.sqrt([1.25, 2.0, 3.0, 7.0]) + k[:, None] * [0.5, 0, 0, 0]) % 1
-    height = (2 * u[:, 1] - 1) * (dim == 3)
-    angle = np.pi * (k // 4 + k) if dim == 1 else 2 * np.pi * u[:, 0]
-    flat = np.sqrt(1 - height**2)
-    direction = [flat * np.cos(angle), flat * np.sin(angle) * (dim > 1), height]
-    return np.column_stack([*direction, u[:, 2] ** 2, np.sin(np.pi / 2 * u[:, 3]) ** 2, k % 4 == 3])
+    norms: np.ndarray  # (groups, LANES)
+    matrix: np.ndarray  # (groups * proxies, LANES)
+    vectors: np.ndarray  # (4, n) emphasis, pivot column, orders, scales
+    rows: np.ndarray  # (2, n) R, and R on the children's modes; then the modes
+    squares: np.ndarray  # (2, n) R's pivot columns; L and then the factor
+    chosen: np.ndarray
 
 
 @internal
-def pack_points(
-    points: np.ndarray, first: int, count: int, origin: Any, unit: float, pack: np.ndarray
+def _mean_order(points: np.ndarray, first: int, count: int) -> float:
+    mean = 0.0
+    for k in range(first, first + count):
+        mean += points[k, 3] / count
+    return mean
+
+
+@internal
+def _powers(unit: float, orders: np.ndarray, n: int, out: np.ndarray) -> None:
+    for k in range(0, n, LANES):
+        store(out, k, exp2(load(orders, k) * np.log2(unit)))
+
+
+@internal
+def _on_children(
+    children: Skeletons, where: Any, rank: int, n: int, unit: float, room: _Room
 ) -> int:
-    """Spread rows (x, y, z, s) over lanes, repeating the last; return the number of groups."""
-    groups = (count + LANES - 1) // LANES
-    for k in range(groups * LANES):
-        row, group, lane = first + min(k, count - 1), k // LANES, k % LANES
-        for c in range(3):
-            pack[group, PLACE + c, lane] = points[row, c] - origin[c]
-            pack[group, POSITION + c, lane] = (points[row, c] - origin[c]) * (1.0 / unit)
-        pack[group, ORDER, lane] = points[row, 3]
-    return groups
+    """Turn R's columns from two children's points to their modes; return how many those are.
+
+    ``where`` is the first child, its first point and the start of its factor. The kernel was
+    sampled in lengths of ``unit``, so that a point's column lacks a factor unit^-s.
+    """
+    child, first, at = where
+    orders, scales, step = room.vectors[2], room.vectors[3], padded_length(n)
+    columns = children.sizes[child, 1] + children.sizes[child + 1, 1]
+    point = mode = 0
+    for c in range(child, child + 2):
+        count, modes = children.sizes[c, 0], children.sizes[c, 1]
+        mean = _mean_order(children.points, first + point, count)
+        for k in range(count):
+            scales[k] = mean - children.points[first + point + k, 3]
+        _powers(unit, scales, count, scales)
+        for i in range(rank):
+            for k in range(count):
+                room.rows[0, i * step + point + k] *= scales[k]
+        product, shape = room.squares[1], (rank, count, modes)
+        wide = padded_length(modes)
+        multiply(
+            room.rows[0][point:],
+            (step, np.int64(1)),
+            children.factors[at:],
+            modes,
+            shape,
+            product,
+            wide,
+        )
+        for k in range(modes):
+            orders[mode + k] = mean
+            for i in range(rank):
+                room.rows[1, i * padded_length(columns) + mode + k] = product[i * wide + k]
+        point, mode, at = point + count, mode + modes, at + count * modes
+    return columns
 
 
 @internal
-def _place_proxies(
-    gamma: Gamma, goal: Compression, half: Any, reach: Any, order: float, m: int, room: _Room
-) -> None:
-    """Put m proxies around a box at the origin, at the distances that ``reach`` spans."""
-    gap, ratio = reach[0], min(reach[1] / reach[0], _FARTHEST)
-    unit = gap + np.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
-    for i in range(m):
-        depth, length, radius = room.sequence[i, 3], 0.0, 0.0
-        distance = gap * (ratio**depth if room.sequence[i, 5] else 1 / (1 - depth + depth / ratio))
-        for c in range(3):  # from a point beyond the corners to the box, and straight out again
-            length += max(abs(room.sequence[i, c]) * (half[c] + unit) - half[c], 0.0) ** 2
-        for c in range(3):
-            outer = room.sequence[i, c] * (half[c] + unit)
-            foot = min(max(outer, -half[c]), half[c])
-            y = foot + (outer - foot) * distance / np.sqrt(length)
-            store(room.proxies, (i, PLACE + c), y)
-            store(room.proxies, (i, POSITION + c), y / unit)
-            radius += (y / unit) ** 2
-        own = goal.lowest_order + room.sequence[i, 4] * (goal.highest_order - goal.lowest_order)
-        store(room.proxies, (i, ORDER), own)
-        # Errors count relative to the kernel, but not where tempering has made it negligible.
-        decay = gamma.tempering * distance
-        room.scale[i] = radius ** ((gamma.dim + order + own) / 2) * (1 + decay) ** 2
-        room.scale[i] *= min(distance / gap, _FAR_EMPHASIS)
-
-
-@internal
-def _sample(gamma: Gamma, groups: int, m: int, room: _Room, factors: Factors) -> None:
-    """Fill the matrix with the kernel between proxies and candidates, each row near one."""
-    matrix = room.matrix
-    for g in range(groups if modulated(gamma) else 0):
-        modulate(gamma, room.proxies, m, room.candidates[g:], 1, False, False, factors)
-        for i in range(m):
-            store(matrix, g * m + i, load(factors.values, i))
-    for i in range(m if gamma.weight else 0):
-        largest = 1e-30
-        for k in range(groups * LANES):
-            largest = max(largest, abs(matrix[k // LANES * m + i, k % LANES]))
-        if largest > 1e-30:
-            room.scale[i] /= largest
-    for g in range(groups):
-        norm = spread(matrix, 0.0)
-        for i in range(m):
-            exponent = load(room.proxies, (i, ORDER)) + gamma.dim
-            value = radial(triple(room.proxies, i, POSITION), exponent, room.candidates, g)[0]
-            if modulated(gamma):
-                value *= load(matrix, g * m + i)
-            value *= room.scale[i]
-            store(matrix, g * m + i, value)
-            norm += value * value
-        store(room.norms, g, norm)
-
-
-@internal
-def _factorise(tol: float, n: int, m: int, room: _Room, chosen: np.ndarray) -> int:
-    """Run Gram-Schmidt with column pivoting; return the rank, or -1 if m proxies are too few."""
-    matrix, q = room.matrix, room.pivot
-    for rank in range(n):
-        best, largest = 0, 0.0
-        for k in range(n):
-            if room.norms[k // LANES, k % LANES] > largest:
-                best, largest = k, room.norms[k // LANES, k % LANES]
-        if largest <= tol * tol * m or rank == m:
-            return rank
-        if 2 * rank >= m and 2 * m <= MOST_PROXIES:
-            return -1
-        chosen[rank], inverse = best, 1.0 / np.sqrt(largest)
-        for i in range(m):
-            q[i] = matrix[best // LANES * m + i, best % LANES] * inverse
-        for g in range((n + LANES - 1) // LANES):
-            even = odd = spread(matrix, 0.0)
-            for i in range(0, m, 2):
-                even += load(matrix, g * m + i) * q[np.uint64(i)]
-                odd += load(matrix, g * m + i + 1) * q[np.uint64(i + 1)]
-            along = even + odd
-            store(room.triangle, g * m + rank, along)
-            even = odd = spread(matrix, 0.0)
-            for i in range(0, m, 2):
-                upper = load(matrix, g * m + i) - along * q[np.uint64(i)]
-                lower = load(matrix, g * m + i + 1) - along * q[np.uint64(i + 1)]
-                store(matrix, g * m + i, upper)
-                store(matrix, g * m + i + 1, lower)
-                even, odd = even + upper * upper, odd + lower * lower
-            store(room.norms, g, even + odd)
-        room.norms[best // LANES, best % LANES] = 0.0
-    return n
-
-
-@internal
-def _interpolate(
-    rank: int, n: int, m: int, unit: float, room: _Room, chosen: np.ndarray, out: np.ndarray
-) -> None:
-    """Solve with R for the weights (rank, n), and undo the scaling of lengths by ``unit``."""
-    level = np.log2(unit)
-    for k in range(rank - 1, -1, -1):
-        for later in range(k, rank):
-            room.pivot[later] = room.triangle[chosen[later] // LANES * m + k, chosen[later] % LANES]
-        for g in range((n + LANES - 1) // LANES):
-            value = load(room.triangle, g * m + k)
-            for later in range(k + 1, rank):
-                value -= load(room.triangle, g * m + later) * room.pivot[later]
-            store(room.triangle, g * m + k, value / room.pivot[k])
-    for k in range(rank):
-        order = room.candidates[chosen[k] // LANES, ORDER, chosen[k] % LANES]
-        for g in range((n + LANES - 1) // LANES):
-            undo = exp2((order - load(room.candidates, (g, ORDER))) * level)
-            store(out, k * n + g * LANES, load(room.triangle, g * m + k) * undo)
+def _write_modes(
+    tol: float,
+    rows: np.ndarray,
+    shape: Any,
+    unit: float,
+    skeleton: np.ndarray,
+    room: _Room,
+    basis: np.ndarray,
+    factor: np.ndarray,
+) -> int:
+    """Turn ``rows`` of ``shape`` (rank, columns, weight of a column) into modes; return how many."""
+    rank, columns, weight = shape
+    lower, orders, scales, step = (
+        room.squares[1],
+        room.vectors[2],
+        room.vectors[3],
+        padded_length(rank),
+    )
+    orthogonalise_rows(rows, rank, columns, weight, lower)
+    modes, dropped = rank, 0.0
+    while modes > 0:
+        for i in range(modes - 1, rank):
+            dropped += lower[i * step + modes - 1] ** 2
+        if dropped > tol:
+            break
+        modes -= 1
+    back_substitute(room.squares[0], rank, lower, modes)
+    mean = _mean_order(skeleton, np.int64(0), rank)
+    for k in range(columns):
+        scales[k] = mean - orders[k]
+    _powers(unit, scales, columns, scales)
+    for i in range(modes):
+        for k in range(0, columns, LANES):
+            store(
+                basis, i * columns + k, load(rows, i * padded_length(columns) + k) * load(scales, k)
+            )
+    for i in range(rank):
+        scale = unit ** (skeleton[i, 3] - mean)
+        for k in range(0, modes, LANES):
+            store(factor, i * modes + k, load(lower, i * step + k) * scale)
+    return modes
 
 
 @compiled
 def _skeletonise(
     gamma: Gamma,
     goal: Compression,
-    points: np.ndarray,
-    counts: np.ndarray,
+    given: Skeletons,
     boxes: np.ndarray,
     reach: np.ndarray,
     room: _Room,
-    factors: Factors,
-    ranks: np.ndarray,
-    chosen: np.ndarray,
-    data: np.ndarray,
+    kernel_room: KernelRoom,
+    out: Skeletons,
+    bases: np.ndarray,
 ) -> None:
-    first = picked = at = 0
-    for c in range(len(counts)):
-        n, low, high, m = counts[c], boxes[c, 0], boxes[c, 1], goal.proxies
-        if n > 0 and reach[c, 1] > 0.0:
-            half = (high[0] - low[0]) / 2, (high[1] - low[1]) / 2, (high[2] - low[2]) / 2
-            centre = low[0] + half[0], low[1] + half[1], low[2] + half[2]
-            unit = reach[c, 0] + np.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
-            groups = pack_points(points, first, n, centre, unit, room.candidates)
-            least = most = points[first, 3]
-            for k in range(first, first + n):
-                least, most = min(least, points[k, 3]), max(most, points[k, 3])
-            for axis in range(3):
-                store(factors.origin, axis, centre[axis])
-            while True:
-                _place_proxies(gamma, goal, half, reach[c], (least + most) / 2, m, room)
-                _sample(gamma, groups, m, room, factors)
-                ranks[c] = _factorise(goal.tol, n, m, room, chosen[picked:])
-                if ranks[c] >= 0:
-                    break
-                m *= 2
-            _interpolate(ranks[c], n, m, unit, room, chosen[picked:], data[at:])
-            for k in range(picked, picked + ranks[c]):
-                chosen[k] += first
-        first, picked, at = first + n, picked + ranks[c], at + ranks[c] * n
+    first = given_at = picked = factor_at = basis_at = np.int64(0)
+    parts, orders = len(given.sizes) // len(boxes), (goal.lowest_order, goal.highest_order)
+    for c in range(len(boxes)):
+        n, low, high, m, rank = np.int64(0), boxes[c, 0], boxes[c, 1], goal.proxies, -1
+        where = parts * c, first, given_at
+        for part in range(parts * c, parts * c + parts):
+            n, given_at = (
+                n + given.sizes[part, 0],
+                given_at + given.sizes[part, 0] * given.sizes[part, 1],
+            )
+        first += n
+        if n == 0 or reach[c, 1] == 0.0:
+            continue
+        half = (high[0] - low[0]) / 2, (high[1] - low[1]) / 2, (high[2] - low[2]) / 2
+        centre = low[0] + half[0], low[1] + half[1], low[2] + half[2]
+        unit = reach[c, 0] + np.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
+        groups = pack_points(given.points[first - n : first], centre, unit, room.candidates)
+        for axis in range(3):
+            store(kernel_room.origin, axis, centre[axis])
+        while rank < 0:
+            emphasis, most = room.vectors[0][:m], m // 2 if 2 * m <= len(room.proxies) else m
+            place_proxies(
+                room.sequence, half, reach[c], unit, orders, gamma.tempering, room.proxies, emphasis
+            )
+            sample(
+                gamma,
+                room.proxies,
+                emphasis,
+                room.candidates[:groups],
+                kernel_room,
+                room.matrix,
+                room.norms,
+            )
+            tol = goal.skeleton_tol**2 * m
+            rank = pivoted_qr(
+                room.matrix,
+                room.norms,
+                (m, n),
+                tol,
+                most,
+                room.vectors[1],
+                room.rows[0],
+                room.chosen,
+            )
+            m = 2 * m if rank < 0 else m
+        for j in range(rank):
+            for k in range(4):
+                out.points[picked + j, k] = given.points[first - n + room.chosen[j], k]
+            for i in range(rank):
+                room.squares[0, i * padded_length(rank) + j] = room.rows[
+                    0, i * padded_length(n) + room.chosen[j]
+                ]
+        if parts == 2:
+            shape = rank, _on_children(given, where, rank, n, unit, room), 0.5
+        else:
+            shape = rank, n, 1.0 / n
+            for k in range(n):
+                room.vectors[2, k] = given.points[first - n + k, 3]
+        targets = bases[basis_at:], out.factors[factor_at:]
+        modes = _write_modes(
+            goal.mode_tol**2 * m,
+            room.rows[parts - 1],
+            shape,
+            unit,
+            out.points[picked:],
+            room,
+            *targets,
+        )
+        out.sizes[c, 0], out.sizes[c, 1] = rank, modes
+        picked, factor_at, basis_at = (
+            picked + rank,
+            factor_at + rank * modes,
+            basis_at + modes * shape[1],
+        )
 
 
 def skeletonise(
-    gamma: Gamma,
-    goal: Compression,
-    points: np.ndarray,
-    counts: np.ndarray,
-    boxes: np.ndarray,
-    reach: np.ndarray,
-    dtype: Any,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compress clusters whose ``counts`` points follow each other in ``points`` (n, 4).
+    gamma: Gamma, goal: Compression, given: Skeletons, boxes: np.ndarray, reach: np.ndarray
+) -> tuple[Skeletons, np.ndarray, np.ndarray]:
+    """Compress clusters that have these boxes, and far partners within this reach.
+
+    Args:
+        given: Two children for each cluster; or for each leaf its points, with no modes.
 
     Returns:
-        The ranks, the skeleton points end to end, and the data of one block (rank, count) of
-        interpolation weights for each cluster.
+        The skeletons; the number of columns of each basis, which are the leaf's points or the
+        children's modes; and the data of one block (modes, columns) for each cluster.
     """
-    groups = int(counts.max()) // LANES + 1
-    most = min(MOST_PROXIES, max(goal.proxies, 4 * int(counts.max())))
+    dtype, sizes = given.factors.dtype, given.sizes.reshape(len(boxes), -1, 2)
+    counts, columns = sizes.sum(axis=1).T[[0, sizes.shape[1] - 1]]
+    wide = int(counts.max()) // LANES * LANES + LANES
+    proxies = min(MOST_PROXIES, max(goal.proxies, 4 * wide))
+    most = min(wide, proxies) + LANES
     room = _Room(
-        _proxy_sequence(gamma.dim),
-        aligned((most, KERNEL_FIELDS), dtype),
-        *np.empty((2, most), dtype),
-        aligned((groups, KERNEL_FIELDS), dtype),
-        aligned((groups,), dtype),
-        *aligned((2, groups * most), dtype, np.empty),
+        proxy_sequence(gamma.dim),
+        aligned((proxies, KERNEL_FIELDS), dtype, np.empty),
+        aligned((wide // LANES, KERNEL_FIELDS), dtype),
+        aligned((wide // LANES,), dtype),
+        aligned((wide // LANES * (proxies + 4),), dtype, np.empty),
+        np.zeros((4, max(wide, proxies)), dtype),
+        np.empty((2, most * wide), dtype),
+        np.empty((2, most * most), dtype),
+        np.empty(most, np.int64),
     )
-    ranks, chosen = np.zeros(len(counts), np.int64), np.empty(len(points), np.int64)
-    data = np.empty(np.dot(counts, np.minimum(counts, most)) + PADDING, dtype)
-    factors = Factors.allocate(gamma, most, dtype)
-    _skeletonise(gamma, goal, points, counts, boxes, reach, room, factors, ranks, chosen, data)
-    data = np.concatenate([data[: np.dot(ranks, counts)], np.zeros(PADDING, dtype)])
-    return ranks, points[chosen[: ranks.sum()]], data
+    bases, factors = np.empty((2, np.dot(counts, np.minimum(counts, proxies)) + PADDING), dtype)
+    out = Skeletons(np.zeros((len(boxes), 2), np.int64), np.empty_like(given.points), factors)
+    given = given._replace(factors=with_padding(given.factors))
+    kernel_room = KernelRoom.allocate(gamma, proxies, dtype, False)
+    _skeletonise(gamma, goal, given, boxes, reach, room, kernel_room, out, bases)
+    points, modes = out.sizes.T
+    out = Skeletons(out.sizes, out.points[: points.sum()].copy(), factors[: points @ modes].copy())
+    return out, columns, with_padding(bases[: modes @ columns])

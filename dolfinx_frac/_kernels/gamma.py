@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from dolfinx_frac._kernels.lanes import LANES, Vector, load, spread, sqrt, store
-from dolfinx_frac._kernels.power import LN2, exp2, log2
+from dolfinx_frac._kernels.lanes import LANES, Vector, add_to, aligned, load, sqrt, store
+from dolfinx_frac._kernels.power import LN2, log2
 from dolfinx_frac._runtime.jit import inlined, internal
 
 POSITION = 0  # 3 fields: where the power of the distance is taken
@@ -30,18 +30,19 @@ class Gamma(NamedTuple):
     weight: int  # address of the C callback for a(x, y), or 0
 
 
-class Factors(NamedTuple):
-    """Room for the smooth factor of γ at a list of pairs of points."""
+class KernelRoom(NamedTuple):
+    """Room for γ at a list of pairs of points."""
 
-    values: np.ndarray  # (pairs, LANES)
+    logarithm: np.ndarray  # (pairs, LANES) log2 γ
+    slope: np.ndarray  # (pairs, LANES) -ln |x - y|, the derivative of ln γ in s; or empty
     origin: np.ndarray  # (3, LANES) float64: what each lane's places are measured from
-    request: np.ndarray  # flat float64: x, y and the answer, as the callback reads them
+    request: np.ndarray  # flat float64: x, y and the answer, as the weight's callback reads them
 
     @classmethod
-    def allocate(cls, gamma: Gamma, pairs: int, dtype: Any) -> "Factors":
-        """Make room for this many pairs, if the kernel has a factor at all."""
-        values = np.zeros((pairs if gamma.weight or gamma.tempering else 0, LANES), dtype)
-        return cls(values, np.zeros((3, LANES)), np.zeros(7 * values.size if gamma.weight else 0))
+    def allocate(cls, gamma: Gamma, pairs: int, dtype: Any, slope: bool) -> "KernelRoom":
+        """Make room for this many pairs."""
+        values = (aligned((n,), dtype, np.empty) for n in (pairs, pairs * slope))
+        return cls(*values, np.zeros((3, LANES)), np.empty(7 * pairs * LANES * bool(gamma.weight)))
 
 
 @inlined
@@ -72,12 +73,17 @@ def minus(a: tuple[Any, ...], b: tuple[Any, ...]) -> tuple[Any, Any, Any]:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@inlined
-def radial(x: Any, exponent: Vector, ys: np.ndarray, j: int) -> tuple[Vector, Vector]:
-    """Return |x - y|^-(exponent + s(y)) and -ln |x - y|, for point j of a pack."""
-    z = minus(x, triple(ys, j, POSITION))
-    level = log2(dot(z, z)) * -0.5
-    return exp2(level * (exponent + load(ys, (j, ORDER)))), level * LN2
+@internal
+def pack_points(points: np.ndarray, origin: Any, unit: float, pack: np.ndarray) -> int:
+    """Spread rows (x, y, z, s) over lanes, repeating the last; return the number of groups."""
+    groups = (len(points) + LANES - 1) // LANES
+    for k in range(groups * LANES):
+        row, group, lane = min(k, len(points) - 1), k // LANES, k % LANES
+        for c in range(3):
+            pack[group, PLACE + c, lane] = points[row, c] - origin[c]
+            pack[group, POSITION + c, lane] = (points[row, c] - origin[c]) * (1.0 / unit)
+        pack[group, ORDER, lane] = points[row, 3]
+    return groups
 
 
 @intrinsic
@@ -93,7 +99,31 @@ def _call_back(_: Any, address: Any, request: Any, count: Any, on_mesh: Any) -> 
 
 
 @internal
-def modulate(
+def _modulate(
+    gamma: Gamma, xs: np.ndarray, ys: np.ndarray, shape: Any, on_mesh: bool, room: KernelRoom
+) -> None:
+    """Add log2 of a(x, y) exp(-λ|x - y|)."""
+    n, columns, paired = shape
+    count = n * columns * LANES
+    for i in range(n):
+        for column in range(columns):
+            j, pair = i if paired else column, i * columns + column
+            z = minus(triple(xs, i, PLACE), triple(ys, j, PLACE))
+            add_to(room.logarithm, pair, sqrt(dot(z, z)) * (-gamma.tempering / LN2))
+            for axis in range(3 if gamma.weight else 0):
+                for lane in range(LANES):
+                    at, origin = axis * count + pair * LANES + lane, room.origin[axis, lane]
+                    room.request[at] = origin + xs[i, PLACE + axis, lane]
+                    room.request[at + 3 * count] = origin + ys[j, PLACE + axis, lane]
+    if gamma.weight:
+        _call_back(gamma.weight, room.request, count, on_mesh)
+        for pair in range(n * columns):
+            for lane in range(LANES):
+                room.logarithm[pair, lane] += room.request[6 * count + pair * LANES + lane]
+
+
+@internal
+def evaluate(
     gamma: Gamma,
     xs: np.ndarray,
     n: int,
@@ -101,29 +131,22 @@ def modulate(
     m: int,
     paired: bool,
     on_mesh: bool,
-    factors: Factors,
+    room: KernelRoom,
 ) -> None:
-    """Write a(x, y) exp(-λ|x - y|) for the pairs (i, j) of n by m points, row after row.
+    """Write log2 γ for the pairs (i, j) of n by m points, row after row.
 
-    If ``paired``, only the pairs (i, i). Unless ``on_mesh``, the xs may lie anywhere.
+    If ``paired``, only the pairs (i, i). Unless ``on_mesh``, the xs may lie anywhere. Callers
+    take exp2 in a loop of their own: two short loops keep the processor busier than a long one.
     """
     columns = 1 if paired else m
-    count = n * columns * LANES
     for i in range(n):
+        x, exponent = triple(xs, i, POSITION), (load(xs, (i, ORDER)) + gamma.dim) * -0.5
         for column in range(columns):
-            j, pair = i if paired else column, i * columns + column
-            value = spread(xs, 1.0)
-            if gamma.tempering > 0.0:
-                z = minus(triple(xs, i, PLACE), triple(ys, j, PLACE))
-                value = exp2(sqrt(dot(z, z)) * (-gamma.tempering / LN2))
-            store(factors.values, pair, value)
-            for axis in range(3 if gamma.weight else 0):
-                for lane in range(LANES):
-                    at, origin = axis * count + pair * LANES + lane, factors.origin[axis, lane]
-                    factors.request[at] = origin + xs[i, PLACE + axis, lane]
-                    factors.request[at + 3 * count] = origin + ys[j, PLACE + axis, lane]
-    if gamma.weight:
-        _call_back(gamma.weight, factors.request, count, on_mesh)
-        for pair in range(n * columns):
-            for lane in range(LANES):
-                factors.values[pair, lane] *= factors.request[6 * count + pair * LANES + lane]
+            j, pair = column + i * paired, i * columns + column
+            z = minus(x, triple(ys, j, POSITION))
+            level = log2(dot(z, z))
+            store(room.logarithm, pair, level * (exponent - load(ys, (j, ORDER)) * 0.5))
+            if len(room.slope):
+                store(room.slope, pair, level * (-LN2 / 2))
+    if modulated(gamma):
+        _modulate(gamma, xs, ys, (n, columns, paired), on_mesh, room)

@@ -129,13 +129,39 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_short(_: Any, array: Any, index: Any) -> Any:
-    """Return the SHORT entries from ``array[index]`` on, in float64."""
+    """Return the SHORT entries from entry ``index`` on, in float64.
+
+    An array of bytes holds float32 numbers without their lowest byte, three bytes to an entry.
+    """
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        value = builder.load(_address(context, builder, sig, values, SHORT), align=4)
+        if array.dtype == types.uint8:
+            start = builder.mul(values[1], values[1].type(3))
+            address = _address(context, builder, sig, [values[0], start], 4 * SHORT)
+            raw = builder.load(address, align=1)
+            picks = [3 * (k // 4) + k % 4 - 1 if k % 4 else 4 * SHORT for k in range(4 * SHORT)]
+            picks = ir.Constant(ir.VectorType(ir.IntType(32), 4 * SHORT), picks)
+            raw = builder.shuffle_vector(raw, filled(raw.type, 0), picks)
+            value = builder.bitcast(raw, ir.VectorType(ir.FloatType(), SHORT))
+        else:
+            value = builder.load(_address(context, builder, sig, values, SHORT), align=4)
         return builder.fpext(value, context.get_value_type(sig.return_type))
 
     return Lanes(types.float64, SHORT)(array, index), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch ``array[index]`` into the cache; an index past the end does no harm."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, sig, values, 1), cgutils.voidptr_t)
+        hints = [ir.IntType(32)(value) for value in (0, 3, 1)]  # to read, to keep, data
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in (address, *hints)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *hints])
+
+    return types.void(array, index), emit
 
 
 def _writer(accumulate: bool) -> Any:

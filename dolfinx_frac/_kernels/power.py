@@ -1,6 +1,6 @@
 """Branch-free log2 and exp2 of vectors, from bit casts and short polynomials.
 
-A power ``exp2(e * log2(r))`` is good to a few 1e-6 in float32 and 1e-10 in float64.
+A power ``exp2(e * log2(r))`` is good to a few 1e-6 in float32 and 1e-9 in float64.
 """
 
 from typing import Any
@@ -16,20 +16,18 @@ LN2 = float(np.log(2.0))
 # exp2 saturates at plus and minus this, by bits of precision, so that no lane is ever infinite.
 EXPONENT_RANGE = {32: 100.0, 64: 900.0}
 _MANTISSA = {32: 23, 64: 52}
-_LOG_DEGREE = {32: 7, 64: 13}
-_EXP_DEGREE = {32: 5, 64: 8}
+_LOG_DEGREE = {32: 6, 64: 11}
+_EXP_DEGREE = {32: 5, 64: 7}
 _FUSE = ("contract",)
 
 
 def _polynomial(builder: Any, function: Any, degree: int, domain: list[float], x: Any) -> Any:
-    """Emit a function's Chebyshev interpolant by Estrin's scheme, whose chains are short."""
+    """Emit a function's Chebyshev interpolant, by Horner's scheme."""
     series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
-    terms = [filled(x.type, float(c)) for c in series.coef]
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        merged = [builder.fadd(a, builder.fmul(b, x, flags=_FUSE), flags=_FUSE) for a, b in pairs]
-        terms, x = merged + terms[2 * len(merged) :], builder.fmul(x, x)
-    return terms[0]
+    value, *terms = (filled(x.type, float(c)) for c in series.coef[::-1])
+    for term in terms:
+        value = builder.fadd(builder.fmul(value, x, flags=_FUSE), term, flags=_FUSE)
+    return value
 
 
 @intrinsic

@@ -48,7 +48,7 @@ def symmetric_weight(weight: Callable[..., Any], x: np.ndarray, y: np.ndarray) -
 
 
 class WeightCallback:
-    """A C function that evaluates a(length x, length y) / typical for compiled code.
+    """A C function that evaluates log2(a(length x, length y) / typical) for compiled code.
 
     An exception cannot pass through compiled code, so it is kept for `check` to raise.
     """
@@ -61,18 +61,18 @@ class WeightCallback:
         def evaluate(pointer: Any, count: int, on_mesh: int) -> None:
             try:
                 rows = np.ctypeslib.as_array(pointer, (7, count))
-                rows[6] = 1.0
+                rows[6] = 0.0
                 if errors:
                     return
                 x, y = length * rows[:3], length * rows[3:6]
                 if on_mesh:
-                    rows[6] = checked_weight(weight, x, y) / typical
+                    rows[6] = np.log2(checked_weight(weight, x, y) / typical)
                     return
                 # These x only span the far field; the weight need not be defined at them.
                 with np.errstate(all="ignore"):
                     values = weight(np.clip(x, box[0, :, None], box[1, :, None]), y)
-                values = one_per_point(values, count, "weight") / typical
-                rows[6] = np.where(np.isfinite(values), values, 1.0)
+                    values = np.log2(one_per_point(values, count, "weight") / typical)
+                rows[6] = np.where(np.isfinite(values), values, 0.0)
             except BaseException as error:
                 errors.append(error)
 

@@ -112,7 +112,7 @@ def _corner(frame: np.ndarray, c: int) -> tuple[Vector, Vector, Vector]:
     return load(frame, CORNER + c), load(frame, CORNER + 4 + c), load(frame, CORNER + 8 + c)
 
 
-@internal
+@inlined
 def _distance_bounds(
     own: np.ndarray, lane: int, other: np.ndarray, dim: int, bounded: bool
 ) -> tuple[Vector, Vector]:
@@ -132,14 +132,14 @@ def _distance_bounds(
     return (ahead - behind) / (sqrt(dot(axis, axis)) + 1e-30), sqrt(span)
 
 
-@internal
+@inlined
 def _choose_degree(rules: Rules, dim: int, least: int, ratio: Vector, wanted: Vector) -> Any:
     """Return the cheapest degree, and the wanted lanes for which it suffices."""
     best, taken, lowest = 0, wanted * 0.0, total(wanted) * _SINGLE_PAIR_COST * 8.0
     degree = least
     while degree <= rules.block_degree:
         count, degree = rules.span[dim, degree, 1], rules.span[dim, degree, 2]
-        missed = wanted * (ratio < rules.ratio[dim, degree])
+        missed = wanted * (ratio < rules.ratio[0, dim, degree])
         cost = count * count + total(missed) * (_SINGLE_PAIR_COST + count * count / 8.0)
         if cost < lowest:
             best, taken, lowest = degree, wanted - missed, cost
@@ -150,18 +150,32 @@ def _choose_degree(rules: Rules, dim: int, least: int, ratio: Vector, wanted: Ve
 
 
 @internal
+def _prepare(
+    task: Task,
+    dim: int,
+    degree: int,
+    terms: int,
+    frame: np.ndarray,
+    pack: np.ndarray,
+    scratch: Scratch,
+) -> None:
+    count = locate(task.rules, dim, degree, frame, pack)
+    dress(task, frame, terms, plain_node(frame), pack, count, scratch)
+
+
+@inlined
 def _pack(task: Task, g: int, dim: int, degree: int, room: BulkRoom, scratch: Scratch) -> Any:
     """Return a group's points for a rule, and their number; they are computed on first use."""
     first = task.rules.span[dim, degree, 0]
     count, degree = task.rules.span[dim, degree, 1], task.rules.span[dim, degree, 2]
-    pack, frame = room.packs[g][first:], room.frames[g]
+    pack = room.packs[g][first:]
     if not room.ready[g, degree]:
-        room.ready[g, degree] = locate(task.rules, dim, degree, frame, pack)
-        dress(task, frame, room.terms[g], plain_node(frame), pack, count, scratch)
+        room.ready[g, degree] = count
+        _prepare(task, dim, degree, room.terms[g], room.frames[g], pack, scratch)
     return pack, count
 
 
-@internal
+@inlined
 def _integrate_row(
     task: Task,
     where: Any,
@@ -183,7 +197,7 @@ def _integrate_row(
             store(single, (i, field), taken * xs[i, field, np.uint64(lane)])
     for k in range(16):
         store(scratch.cross, k, 0.0)
-    interact(task, single, n, ys, m, False, facet, room.frames[other], scratch)
+    interact(task.gamma, single, n, ys, m, False, facet, room.frames[other], scratch)
     for i in range(n):
         xs[i, SUM, lane] += total(load(single, (i, SUM)) * taken)
         if task.gradient_terms:
@@ -201,8 +215,8 @@ def _record(
             store(room.moments, k, 0.0)
         for degree in range(DEGREES):
             if room.ready[g, degree]:
-                pack, n = _pack(task, g, dim, degree, room, scratch)
-                contract(task, pack, n, room.moments, scratch)
+                pack = room.packs[g][task.rules.span[dim, degree, 0] :]
+                contract(task, pack, room.ready[g, degree], room.moments, scratch)
         for lane in range(min(LANES, count - first)):
             for k in range(task.moments):
                 out[first + lane, k] = room.moments[k, lane]
@@ -231,7 +245,7 @@ def integrate_blocks(
         other, others, width = blocks[k, 3], blocks[k, 4], blocks[k, 5]
         facet, origin = elements.kind[other] == FACET, elements.corners[start, 0]
         for axis in range(3):
-            store(scratch.factors.origin, axis, origin[axis])
+            store(scratch.kernel.origin, axis, origin[axis])
         base = _gather_leaf(elements, start, count, origin, dim, np.int64(0), room)
         for g in range(base, _gather_leaf(elements, other, others, origin, dim, base, room)):
             first, frame = other + (g - base) * LANES, room.frames[g]
@@ -245,7 +259,7 @@ def integrate_blocks(
                 gap, span = _distance_bounds(room.frames[own], lane, frame, dim, horizon < np.inf)
                 wanted *= gap < horizon
                 ratio = gap / max(load(frame, DIAMETER), room.frames[own, DIAMETER, lane])
-                least = max(rules.far_degree, elements.grade[e] + 2, room.grade[g] + 2)
+                least = max(rules.least_degree, elements.grade[e] + 2, room.grade[g] + 2)
                 degree, taken = _choose_degree(rules, dim, least, ratio, wanted * (span < horizon))
                 if total(wanted - taken) > 0.0:
                     store(room.lanes, 1, wanted - taken)

@@ -13,11 +13,13 @@ from dolfinx_frac._h2.tree import ACTIVE, FACET
 from dolfinx_frac._parts.layout import Layout
 from dolfinx_frac._quadrature.settings import compression_goal
 from dolfinx_frac._quadrature.simplex import exact_degree, monomials, simplex_rule
+from dolfinx_frac._runtime.collective import extent
 from dolfinx_frac._runtime.exchange import runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _POINTS_PER_BATCH = 16_000
+_MIDDLE_RANGE = np.array([4.0, 1.0])  # from (s, amplitude) to log2 of sqrt(κ) r^-s at r = 1/16
 _ORDER_MARGIN = 0.25  # a gradient needs the kernel's slope in s, so its proxies span more orders
 
 
@@ -79,9 +81,11 @@ class FarField:
             x = self.points(rows).x
             return x.reshape(-1, 4), clusters.count[rows] * x.shape[1]
 
+        low, high = extent(layout.comm, layout.elements.polynomials[:, :, 0] @ _MIDDLE_RANGE)
+        contrast = 2 ** min(high - low, 100)
         margin = _ORDER_MARGIN * (task.gradient_terms > 0)
         orders = layout.orders[0] - margin, layout.orders[1] + margin
-        accuracy = compression_goal(task.gamma.dim, layout.model.settings, layout.orders[0])
+        accuracy = compression_goal(task.gamma.dim, layout.model.settings, layout.orders, contrast)
         goal = Compression(*accuracy, *orders)
         arguments = partition, batches, leaf_points, layout.dtype
         self.bases = NestedBases(workers, task.gamma, goal, *arguments)

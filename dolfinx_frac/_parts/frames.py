@@ -15,8 +15,8 @@ from dolfinx_frac._kernels.gamma import (
     ORDER,
     PLACE,
     POSITION,
-    Factors,
     Gamma,
+    KernelRoom,
     modulated,
 )
 from dolfinx_frac._kernels.lanes import Vector, load, spread, store
@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
 
     cross: np.ndarray  # (16, LANES) the integrals of φ_a(x) φ_b(y) γ, at 4 a + b
     monomials: np.ndarray  # (terms, LANES)
-    factors: Factors
+    kernel: KernelRoom
 
 
 @inlined

@@ -5,14 +5,14 @@ import numpy as np
 from dolfinx_frac._kernels.gamma import (
     ORDER,
     POSITION,
+    Gamma,
     dot,
+    evaluate,
     minus,
-    modulate,
-    modulated,
-    radial,
     triple,
 )
 from dolfinx_frac._kernels.lanes import Vector, add_to, load, spread, store
+from dolfinx_frac._kernels.power import exp2
 from dolfinx_frac._parts.frames import (
     LEFT,
     LOG_SUM,
@@ -38,7 +38,7 @@ def _flux(xs: np.ndarray, i: int, ys: np.ndarray, facets: np.ndarray) -> tuple[V
 
 @internal
 def interact(
-    task: Task,
+    gamma: Gamma,
     xs: np.ndarray,
     n: int,
     ys: np.ndarray,
@@ -54,30 +54,24 @@ def interact(
     kernel is multiplied by (u(x) - u(y)) (p(x) - p(y)). ``frame`` is that of the ys, which lie on
     boundary facets if ``facet``.
     """
-    dim, factors, smooth = task.gamma.dim, scratch.factors.values, modulated(task.gamma)
-    if smooth:
-        modulate(task.gamma, xs, n, ys, m, paired, True, scratch.factors)
+    dim, logarithm, slopes = gamma.dim, scratch.kernel.logarithm, scratch.kernel.slope
+    evaluate(gamma, xs, n, ys, m, paired, True, scratch.kernel)
     for i in range(n):
         first, last, pair = (i, i + 1, 0) if paired else (0, m, i * m)
-        x, exponent = triple(xs, i, POSITION), load(xs, (i, ORDER)) + dim
         weight = load(xs, (i, WEIGHT))
         a = b = c = d = spread(xs, 0.0)
-        if task.gradient_terms:
+        if len(slopes):
             u, p, shift = load(xs, (i, RIGHT)), load(xs, (i, RIGHT + 1)), load(xs, (i, SHIFT))
             for j in range(first, last):
-                value, slope = radial(x, exponent, ys, j)
-                if smooth:
-                    value *= load(factors, pair + j)
+                value = exp2(load(logarithm, pair + j))
                 value *= (u - load(ys, (j, RIGHT))) * (p - load(ys, (j, RIGHT + 1)))
-                slope = (slope + shift) * value
+                slope = (load(slopes, pair + j) + shift) * value
                 a, b = a + value * load(ys, (j, WEIGHT)), b + slope * load(ys, (j, WEIGHT))
                 add_to(ys, (j, SUM), value * weight)
                 add_to(ys, (j, LOG_SUM), slope * weight)
         else:
             for j in range(first, last):
-                value = radial(x, exponent, ys, j)[0]
-                if smooth:
-                    value *= load(factors, pair + j)
+                value = exp2(load(logarithm, pair + j))
                 a, b = a + value * load(ys, (j, RIGHT)), b + value * load(ys, (j, RIGHT + 1))
                 c, d = c + value * load(ys, (j, RIGHT + 2)), d + value * load(ys, (j, RIGHT + 3))
                 add_to(ys, (j, SUM), value * weight)

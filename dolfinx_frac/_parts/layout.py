@@ -85,7 +85,9 @@ class Layout:
             dim, settings.quadrature_tol, grade, horizon < np.inf, gradient_terms > 0
         )
         self.task = Task(model.gamma, rules, gradient_terms, 2 * gradient_terms or PRODUCTS)
-        separation = Separation(settings.admissibility, rules.ratio[dim, rules.far_degree], horizon)
+        separation = Separation(
+            settings.admissibility, rules.ratio[0, dim, rules.far_degree], horizon
+        )
         self.partition = partition_blocks(comm, tree, separation)
         self.own_leaves = np.flatnonzero(tree.child < 0)
         self.own_leaves = self.own_leaves[np.argsort(tree.start[self.own_leaves])]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_frac._h2.blocks import Blocks
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._kernels.gamma import Factors
+from dolfinx_frac._kernels.gamma import KernelRoom
 from dolfinx_frac._kernels.lanes import aligned
 from dolfinx_frac._parts.bulk import BulkOutput, BulkRoom, integrate_blocks
 from dolfinx_frac._parts.frames import Scratch
@@ -16,19 +16,12 @@ from dolfinx_frac._parts.layout import Layout
 from dolfinx_frac._parts.pairs import PairRoom, integrate_pieces, largest_pack
 from dolfinx_frac._parts.pieces import Pieces, cut_into_pieces, shared_vertices
 from dolfinx_frac._runtime.collective import warn
-from dolfinx_frac._runtime.exchange import runs
+from dolfinx_frac._runtime.exchange import add_rows, runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _BULK_PAIRS_PER_CHUNK = 600_000
 _TOUCHING_PAIRS_PER_CHUNK = 10_000
-
-
-@compiled
-def _add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(rows)):
-        for k in range(values.shape[1]):
-            target[rows[i], k] += values[i, k]
 
 
 @compiled
@@ -58,7 +51,7 @@ class NearField:
             blocks.append(result[0])
             self._touching.append(result[1])
             for rows, values in result[2:]:
-                _add_rows(moments.reshape(-1, moments.shape[2]), rows, values)
+                add_rows(moments.reshape(-1, moments.shape[2]), rows, values)
 
         parts = chunks(np.maximum(count[near], 48).prod(axis=1), _BULK_PAIRS_PER_CHUNK)
         self._workers.run(self._blocks, [near[part] for part in parts], collect)
@@ -82,7 +75,7 @@ class NearField:
 
         def collect(result: Any) -> None:
             used.append(result[0])
-            _add_rows(moments.reshape(-1, moments.shape[2]), *result[1])
+            add_rows(moments.reshape(-1, moments.shape[2]), *result[1])
 
         step = _TOUCHING_PAIRS_PER_CHUNK
         self._workers.run(work, [slice(k, k + step) for k in range(0, len(pairs), step)], collect)
@@ -99,7 +92,7 @@ class NearField:
                 dtype: Scratch(
                     aligned((16,), dtype),
                     aligned((max(terms, task.gradient_terms),), dtype),
-                    Factors.allocate(task.gamma, pairs, dtype),
+                    KernelRoom.allocate(task.gamma, pairs, dtype, task.gradient_terms > 0),
                 )
                 for dtype in {layout.dtype, layout.pair_dtype}
             }
@@ -143,7 +136,7 @@ class NearField:
         at = blocks.starts[block, None] + layout.slots[a, :size] * shape[block, 1, None]
         at = at[:, :, None] + layout.slots[b, None, :size]
         np.add.at(blocks.data, at.ravel(), cross[keep].ravel().astype(layout.dtype))
-        blocks = blocks._replace(layout=blocks.layout[stored])
+        blocks = blocks._replace(layout=blocks.layout[stored]).shortened()
         return blocks, left[touching, :2], (rows, out.moments), records
 
     def _pairs(self, pairs: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
@@ -155,7 +148,7 @@ class NearField:
         while done < len(pairs):
             self._workers.check()
             done, count = cut_into_pieces(task, elements, pairs, done, rooms.pieces, failed)
-            order = np.argsort(rooms.pieces.key[:count], kind="stable")
+            order = np.argsort(rooms.pieces.key[:count])
             arguments = rooms.pieces, order, rooms.pair, scratch, cross, moments
             integrate_pieces(task, elements, pairs, *arguments)
         self._unresolved.append(pairs[failed].ravel())

@@ -148,7 +148,7 @@ def _sweep(
                 store(xs, (i, SHIFT), slope)
                 for field in range(WEIGHT, RIGHT if task.gradient_terms else LEFT):
                     store(xs, (i, field), load(xs, (i, field)) * (weight * rules.weights[q]))
-            interact(task, xs, n, ys, m, paired, facet > 0, room.frames[1], scratch)
+            interact(task.gamma, xs, n, ys, m, paired, facet > 0, room.frames[1], scratch)
             for side in range(2):
                 contract(task, ys if side else xs, m if side else n, room.moments[side], scratch)
 
@@ -213,7 +213,7 @@ def _integrate(task: Task, key: int, terms: int, room: PairRoom, scratch: Scratc
         _sweep(task, key, terms, copies, count, m, room, scratch)
 
 
-@internal
+@inlined
 def _gather_piece(
     elements: Elements,
     a: int,
@@ -274,7 +274,7 @@ def integrate_pieces(
                 a, b = np.int64(pairs[pieces.pair[n], 0]), np.int64(pairs[pieces.pair[n], 1])
                 _gather_piece(elements, a, b, pieces, n, (dim, terms, lane), room.frames)
                 for axis in range(3 if task.gamma.weight else 0):
-                    scratch.factors.origin[axis, lane] = elements.corners[a, 0, axis]
+                    scratch.kernel.origin[axis, lane] = elements.corners[a, 0, axis]
             _integrate(task, key, terms, room, scratch)
             for lane in range(count):
                 pair = np.uint64(pieces.pair[order[first + lane]])

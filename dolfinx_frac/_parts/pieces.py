@@ -61,7 +61,7 @@ def shared_vertices(vertices: np.ndarray, a: int, b: int) -> tuple[int, int, int
     return count, in_a, in_b
 
 
-@internal
+@inlined
 def _deal(pieces: Pieces, n: int, side: int, size: int, shared: int, places: int, deal: int) -> int:
     """Make one side of piece n: all vertices but the shared ones whose bit in ``deal`` is 0."""
     given_away = count = 0
@@ -82,7 +82,7 @@ def _point(corners: np.ndarray, side: int, c: int) -> tuple[float, float, float]
     return corners[side, c, 0], corners[side, c, 1], corners[side, c, 2]
 
 
-@internal
+@inlined
 def _realise(corners: np.ndarray, a: int, e: int, pieces: Pieces, n: int, side: int) -> Any:
     """Put a part of element e in space, from a vertex of a; return its longest edge."""
     length, first, second = 0.0, 0, 0
@@ -99,7 +99,7 @@ def _realise(corners: np.ndarray, a: int, e: int, pieces: Pieces, n: int, side: 
     return np.sqrt(length), first, second
 
 
-@internal
+@inlined
 def _shortest_link(pieces: Pieces, n: int) -> tuple[float, float, float]:
     """Return nearly the shortest vector from part y to part x, by descent along their edges."""
     corners, closest = pieces.corners, pieces.closest
@@ -175,14 +175,14 @@ def _halve(pieces: Pieces, n: int, end: int, side: int, first: int, second: int)
 
 
 @inlined
-def _degree(rules: Rules, dim: int, gap: float, diameter: float) -> int:
+def _degree(ratio: np.ndarray, gap: float, diameter: float) -> int:
     degree = 2
-    while degree < DEGREES - 1 and gap < rules.ratio[dim, degree] * diameter:
+    while degree < DEGREES - 1 and gap < ratio[degree] * diameter:
         degree += 1
     return degree
 
 
-@internal
+@inlined
 def _refine(
     task: Task, elements: Elements, a: int, b: int, shared: int, pieces: Pieces, n: int, end: int
 ) -> tuple[int, bool]:
@@ -204,8 +204,8 @@ def _refine(
         if cut and low < horizon:  # the integrand has a kink, which only many points resolve
             share = pieces.fraction[n, 0] * pieces.fraction[n, 1] * min(size / horizon, 1.0)
             kink = int((rules.cut_scale * share) ** rules.cut_power) + 1
-        degree_x = _degree(rules, pieces.dims[n, 0], gap, x[0]) + cut
-        degree_y = _degree(rules, pieces.dims[n, 1], gap, y[0]) + cut
+        degree_x = _degree(rules.ratio[min(shared, 1), pieces.dims[n, 0]], gap, x[0]) + cut
+        degree_y = _degree(rules.ratio[min(shared, 1), pieces.dims[n, 1]], gap, y[0]) + cut
         side = np.int64(y[0] > x[0])
         if max(degree_x, degree_y, kink) > rules.split_degree and size > 0.0:
             if end < limit and size > _SMALLEST * elements.diameter[b if side else a]:

@@ -43,9 +43,9 @@ def _add_far_field(far: FarField, layout: Layout, moments: np.ndarray) -> None:
     if outside is not None:
         sources.append((far.boundary_charges(), far.to_exterior))
     potentials = [
-        far.sweep(charges, far.bases.couplings(pairs, logarithm))
+        far.sweep(charges, far.bases.couplings(pairs, derived))
         for charges, pairs in sources
-        for logarithm in (False, True)
+        for derived in (False, True)
     ]
 
     def add(points: Points, values: np.ndarray) -> None:

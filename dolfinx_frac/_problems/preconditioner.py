@@ -78,7 +78,9 @@ class _ShellBlock:
         if not count:
             levels = []
         else:
-            levels = [finest_level(*arguments)] if factorise else build_hierarchy(*arguments, symmetric)
+            levels = (
+                [finest_level(*arguments)] if factorise else build_hierarchy(*arguments, symmetric)
+            )
         self._cycle = _Cycle(levels) if levels else None
         self.sizes = [level.short.getSize()[0] for level in levels]
 

@@ -19,8 +19,19 @@ from dolfinx_frac._quadrature.simplex import (
 TOP_GRADE = 18
 TOP_FIT_DEGREE = 8
 DEGREES = max(TOP_DEGREE) + 1
-# The constant in the error of a rule, by dimension of the space and of the simplex.
-_ERROR = np.array([[0, 0.5, 0, 0], [0, 2.0, 0.08, 0], [0, 1.0, 0.05, 0.01]])
+# The constant in a rule's error, by dimension of the space, apart or touching, and that of the
+# simplex. Pairs that touch hold most of the energy as s tends to 1.
+_ERROR = np.array(
+    [
+        [[0, 0.5, 0, 0], [0, 1.0, 0, 0]],
+        [[0, 0.2, 0.035, 0], [0, 6.0, 0.15, 0]],
+        [[0, 0.0, 0.02, 0.005], [0, 1.0, 0.05, 0.01]],
+    ]
+)
+# By dimension, in cell diameters: the closest that far blocks come, and near ones' usual farthest.
+_FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.2, 3.0)]
+# By dimension, in tolerances: the errors of skeleton, modes and couplings.
+_SLACK = [(0.05, 0.05, 0.05), (0.8, 0.6, 0.4), (2.0, 1.5, 1.0)]
 
 
 class Settings(NamedTuple):
@@ -42,7 +53,7 @@ def choose_settings(dim: int, tol: Any, overrides: Mapping[str, Any] | None = No
     if not 0.999999e-6 <= tol <= 1.000001e-2:
         raise ValueError(f"tol must lie between 1e-6 and 1e-2, but it is {tol:g}.")
     leaf_size = (16, 64, 256)[dim - 1]
-    settings = Settings(tol, tol, tol, leaf_size, (0.9, 0.45, 0.35)[dim - 1], tol >= 5e-5)
+    settings = Settings(tol, tol, tol, leaf_size, (0.9, 0.32, 0.3)[dim - 1], tol >= 5e-5)
     changes = {}
     for name, value in dict(overrides or {}).items():
         if name not in Settings._fields[1:]:
@@ -59,14 +70,19 @@ def typical_rank(dim: int, settings: Settings) -> float:
     return (1.3 * digits, 1.2 * digits**2, 2.0 * digits**2.6)[dim - 1]
 
 
-def compression_goal(dim: int, settings: Settings, lowest_order: float) -> tuple[float, int]:
-    """Return the error allowed in each skeleton, and how many proxy points to start with.
+def compression_goal(
+    dim: int, settings: Settings, orders: tuple[float, float], contrast: float
+) -> tuple[float, float, float, int]:
+    """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies.
 
-    The errors oscillate and largely cancel in an energy, more so in higher dimensions. The lower
-    the order, the larger the far field's share of the energy.
+    The error of dropping a mode is seen only by functions that are rough inside the cluster. The
+    higher the order, the more energy those have in the near field, unless the kernel is far
+    stronger elsewhere: ``contrast`` is the ratio of its strongest and weakest amplitude.
     """
-    slack = (0.2, 2.0, 3.0)[dim - 1] * 4.0**lowest_order
-    return slack * settings.compression_tol, 8 * math.ceil(typical_rank(dim, settings) / 2 + 1)
+    gain = max(1.0, 32.0 ** orders[0] / math.sqrt(contrast))
+    a, b, c = np.array(_SLACK[dim - 1]) * settings.compression_tol * [gain**0.25, gain, gain]
+    proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
+    return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
 
 
 def variation_limits(tol: float) -> np.ndarray:
@@ -81,11 +97,12 @@ class Rules(NamedTuple):
     points: np.ndarray  # (n, 4) barycentric, of all simplex rules
     weights: np.ndarray  # (n,)
     span: np.ndarray  # (4, DEGREES, 3) by dimension and degree: first point, count, exact degree
-    ratio: np.ndarray  # (4, DEGREES) least distance / diameter at which each rule suffices
+    ratio: np.ndarray  # (2, 4, DEGREES) least distance / diameter for each rule, apart or touching
     radial: np.ndarray  # (n, 2) point and weight, of all radial rules
     radial_span: np.ndarray  # (2, 4, grades, 2) by facet or not, face dimension and grade
     steps: np.ndarray  # (terms, 2) see monomial_steps
     far_degree: int  # the rule of the far field
+    least_degree: int  # the lowest worth trying in a near block
     block_degree: int  # pairs that need more are never integrated in bulk
     split_degree: int  # pairs that need more are subdivided
     budget: int  # pieces of one pair, beyond which subdivision gives up
@@ -110,10 +127,12 @@ def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bo
             span[m, exact == q] = first, len(simplex[-1][1]), q
             first += len(simplex[-1][1])
 
-    ratio = np.full((4, DEGREES), np.inf)
-    rho = np.maximum(_ERROR[dim - 1, :, None] / tol, 3.0) ** (1 / np.arange(1, DEGREES - 1))
-    ratio[:, 2:] = (rho - 1 / rho) / 4
-    far = exact_degree(dim, int(np.argmax(ratio[dim] <= (4.0, 2.0, 1.5)[dim - 1])))
+    ratio = np.full((2, 4, DEGREES), np.inf)
+    rho = np.maximum(_ERROR[dim - 1, :, :, None] / tol, 3.0) ** (1 / np.arange(1, DEGREES - 1))
+    ratio[:, :, 2:] = (rho - 1 / rho) / 4
+    far, least = (
+        exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]
+    )
 
     radial_span = np.zeros((2, 4, grade + 1, 2), np.int64)
     radial, first = [np.zeros((0, 2))], 0
@@ -135,6 +154,7 @@ def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bo
         radial_span=radial_span,
         steps=monomial_steps(dim, TOP_FIT_DEGREE),
         far_degree=far,
+        least_degree=least,
         block_degree=min(far + 5, TOP_DEGREE[dim]),
         split_degree=(21, 20, 14)[dim - 1],
         budget=(256, 2048, 32768)[dim - 1],

@@ -4,6 +4,16 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_frac._runtime.jit import compiled
+
+
+@compiled
+def add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """Add row i of ``values`` to row ``rows[i]`` of ``target``; both have two dimensions."""
+    for i in range(len(rows)):
+        for k in range(values.shape[1]):
+            target[rows[i], k] += values[i, k]
+
 
 def _all_to_all(
     comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray
@@ -31,7 +41,7 @@ class Route:
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows that come to this rank, ordered by their sender."""
-        ordered = rows if self._order is None else rows[self._order]
+        ordered = rows if self._order is None else rows.take(self._order, axis=0)
         return _all_to_all(self.comm, ordered, self.sent, self.received)
 
     def reply(self, rows: np.ndarray) -> np.ndarray:
@@ -59,11 +69,12 @@ class Exchange:
 
     def pull(self, rows: np.ndarray) -> np.ndarray:
         """Return the copies, given this rank's own rows."""
-        return self.route.reply(rows[self._asked])
+        return self.route.reply(rows.take(self._asked, axis=0))
 
     def push(self, copies: np.ndarray, rows: np.ndarray) -> None:
-        """Add the copies to their owners' rows."""
-        np.add.at(rows, self._asked, self.route.send(copies))
+        """Add the copies to their owners' rows, which must be contiguous."""
+        width = int(np.prod(rows.shape[1:]))
+        add_rows(rows.reshape(-1, width), self._asked, self.route.send(copies).reshape(-1, width))
 
     @property
     def nbytes(self) -> int:

@@ -24,14 +24,13 @@ _THREAD_LOCK = threading.Lock()
 def cache_directory() -> Path:
     """Return the first writable cache directory.
 
-    It is named after the package's whole source, because Numba itself does not notice an edit
+    It is named after the package's source, because Numba itself does not notice an edit
     to a callee in another file.
     """
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source = path.read_bytes()
-        if b"_runtime.jit import" in source or b"numba" in source:
-            digest.update(source)
+        if path.parent.name not in ("_forms", "_problems"):  # which compiled code never sees
+            digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     roots = [Path(root, "dolfinx_frac") for root in (numba.config.CACHE_DIR, home) if root]
     roots.append(Path(tempfile.gettempdir(), f"dolfinx_frac-{os.getuid()}"))

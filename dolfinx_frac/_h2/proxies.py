@@ -1,0 +1,93 @@
+"""Proxy points, which stand in for the far field of a cluster at all distances and orders."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from dolfinx_frac._kernels.gamma import ORDER, PLACE, POSITION, Gamma, KernelRoom, evaluate
+from dolfinx_frac._kernels.lanes import LANES, load, spread, store, total
+from dolfinx_frac._kernels.power import exp2
+from dolfinx_frac._runtime.jit import internal
+
+MOST_PROXIES = 2048
+_FARTHEST = 1e6  # in gaps; beyond, the far field looks the same
+_FAR_EMPHASIS = 4.0  # distant proxies weigh up to this much more, as errors there add up
+
+
+@functools.cache
+def proxy_sequence(dim: int) -> np.ndarray:
+    """Return a low-discrepancy sequence of: direction (3), depth, order, logarithmic or not."""
+    k = np.arange(MOST_PROXIES)
+    u = (0.5 + k[:, None] * np.array([(1 + 5**0.5) / 2, 2**0.5, 3**0.5, 7**0.5])) % 1
+    height = (2 * u[:, 1] - 1) * (dim == 3)
+    angle = np.pi * (k // 4 + k) if dim == 1 else 2 * np.pi * u[:, 0]
+    flat = np.sqrt(1 - height**2)
+    direction = [flat * np.cos(angle), flat * np.sin(angle) * (dim > 1), height]
+    return np.column_stack([*direction, u[:, 2] ** 2, np.sin(np.pi / 2 * u[:, 3]) ** 2, k % 4 == 3])
+
+
+@internal
+def place_proxies(
+    sequence: np.ndarray,
+    half: Any,
+    reach: np.ndarray,
+    unit: float,
+    orders: tuple[float, float],
+    tempering: float,
+    pack: np.ndarray,
+    emphasis: np.ndarray,
+) -> None:
+    """Put proxies around a box at the origin, at the distances that ``reach`` spans."""
+    gap, ratio = reach[0], min(reach[1] / reach[0], _FARTHEST)
+    for i in range(len(emphasis)):
+        depth, length = sequence[i, 3], 0.0
+        distance = gap * (ratio**depth if sequence[i, 5] else 1 / (1 - depth + depth / ratio))
+        for c in range(3):  # from a point beyond the corners to the box, and straight out again
+            length += max(abs(sequence[i, c]) * (half[c] + unit) - half[c], 0.0) ** 2
+        for c in range(3):
+            outer = sequence[i, c] * (half[c] + unit)
+            foot = min(max(outer, -half[c]), half[c])
+            y = foot + (outer - foot) * distance / np.sqrt(length)
+            store(pack, (i, PLACE + c), y)
+            store(pack, (i, POSITION + c), y / unit)
+        store(pack, (i, ORDER), orders[0] + sequence[i, 4] * (orders[1] - orders[0]))
+        emphasis[i] = min(distance / gap, _FAR_EMPHASIS)
+        if tempering > 0.0:  # no need for relative accuracy where the kernel has died out
+            emphasis[i] *= (1 + tempering * distance) ** 2 * np.exp(-tempering * distance)
+
+
+@internal
+def sample(
+    gamma: Gamma,
+    proxies: np.ndarray,
+    emphasis: np.ndarray,
+    candidates: np.ndarray,
+    room: KernelRoom,
+    matrix: np.ndarray,
+    norms: np.ndarray,
+) -> None:
+    """Write the kernel at row ``group * proxies + proxy``, and its columns' squared norms.
+
+    Each proxy's values are scaled to its emphasis: their geometric mean, or if the kernel has a
+    factor that can vary without bound, their maximum.
+    """
+    m, groups = len(emphasis), len(candidates)
+    for g in range(groups):
+        evaluate(gamma, proxies, m, candidates[g:], np.int64(1), False, False, room)
+        for i in range(m):
+            store(matrix, g * m + i, load(room.logarithm, i))
+        store(norms, g, 0.0)
+    for i in range(m):
+        mean, highest = spread(matrix, 0.0), load(matrix, i)
+        for g in range(groups):
+            mean, highest = mean + load(matrix, g * m + i), max(highest, load(matrix, g * m + i))
+        level = total(mean) / (groups * LANES)
+        if gamma.weight or gamma.tempering > 0.0:
+            store(room.logarithm, 0, highest)
+            for lane in range(LANES):
+                level = max(level, room.logarithm[0, lane] - 2.0)
+        for g in range(groups):
+            value = exp2(load(matrix, g * m + i) - level) * emphasis[i]
+            store(matrix, g * m + i, value)
+            store(norms, g, load(norms, g) + value * value)
