@@ -13,11 +13,13 @@ from dolfinx_frac._cells.elements import (
     measure_and_diameter,
     padded,
 )
+from dolfinx_frac._cells.grades import pole_grade
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation, exterior_value
 from dolfinx_frac._cells.space import Space, outward_normals
 from dolfinx_frac._h2.tree import FACET
+from dolfinx_frac._quadrature.settings import TOP_GRADE
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
-from dolfinx_frac._runtime.collective import extent, together
+from dolfinx_frac._runtime.collective import extent
 
 
 def _uniform_value(space: Space, polynomials: np.ndarray, name: str, keyword: str) -> float:
@@ -35,8 +37,7 @@ def _constants(
     space: Space, cells: Elements, kernel: FractionalKernel, exterior: Exterior, length: float
 ) -> tuple[float, float]:
     """Return the order and log2 of the amplitude off the mesh."""
-    with together(space.comm):
-        s, kappa = exterior_value(exterior, "s"), exterior_value(exterior, "kappa")
+    s, kappa = exterior_value(exterior, "s"), exterior_value(exterior, "kappa")
     orders, level = cells.polynomials[:, ORDER_ROW], np.log2(length)
     normalised = kernel.kappa is Normalisation
     if s is None:
@@ -59,18 +60,33 @@ def _constants(
 
 
 def read_exterior(
-    space: Space, cells: Elements, kernel: FractionalKernel, exterior: Exterior, length: float
+    space: Space,
+    cells: Elements,
+    boundary: tuple[np.ndarray, np.ndarray],
+    kernel: FractionalKernel,
+    exterior: Exterior,
+    length: float,
+    tol: float,
 ) -> tuple[Elements, np.ndarray, float]:
     """Return the facets, a mask of the local dofs with infinite energy, and s_ext. Collective."""
     dim, terms = space.dim, cells.polynomials.shape[2]
     order, amplitude = _constants(space, cells, kernel, exterior, length)
-    parent, local = space.boundary()
+    parent, local = boundary
     n, on_facet = len(parent), (parent[:, None], local[:, :dim])
     corners = cells.corners[parent[:, None], padded(local[:, :dim])]
     vertices = np.full((n, 4), -1)
     vertices[:, :dim] = cells.vertices[on_facet]
     polynomials = np.zeros((n, 2, terms))
     polynomials[:, :, 0] = order, amplitude
+    probes = np.concatenate([np.eye(dim, 4), simplex_rule(dim - 1, 4)[0]])[:, :dim]
+    points = probes @ np.eye(4)[local[:, :dim]]
+    basis = monomials(dim, terms, points.reshape(-1, 4)).reshape(terms, n, len(probes))
+    sigma = order + np.einsum("nt,tnp->pn", cells.polynomials[parent, ORDER_ROW], basis)
+    dofs, highest = space.cell_dofs[on_facet], sigma.max(axis=0)
+    rigid = space.marked(dofs[highest >= 1 - 1e-6].ravel())
+    # The energy of a free dof has a pole at σ = 1.
+    nearness = np.ptp(sigma, axis=0) / np.maximum(1 - highest, 1e-6) * ~rigid[dofs].all(axis=1)
+    grade = pole_grade(nearness, tol).clip(max=TOP_GRADE).astype(np.int8)
     facets = Elements(
         corners,
         vertices,
@@ -79,13 +95,8 @@ def read_exterior(
         outward_normals(cells.corners[parent[:, None], local], dim),
         polynomials,
         terms=np.ones(n, np.int16),
-        grade=np.zeros(n, np.int8),
+        grade=grade,
         kind=np.full(n, FACET, np.int8),
         values=np.zeros((n, 0, 4)),
     )
-    probes = np.concatenate([np.eye(dim, 4), simplex_rule(dim - 1, 4)[0]])[:, :dim]
-    points = probes @ np.eye(4)[local[:, :dim]]
-    basis = monomials(dim, terms, points.reshape(-1, 4)).reshape(terms, n, len(probes))
-    inside = np.einsum("nt,tnp->np", cells.polynomials[parent, ORDER_ROW], basis).max(axis=1)
-    rigid = space.marked(space.cell_dofs[on_facet][inside + order >= 1 - 1e-6].ravel())
     return facets, rigid, order

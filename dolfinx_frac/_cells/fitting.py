@@ -23,6 +23,7 @@ from dolfinx_frac._runtime.workers import Workers, chunks
 # does not resolve goes on to the next.
 ROUNDS = {2: 5, 4: 10, TOP_FIT_DEGREE: 18}
 _SAMPLES_PER_CHUNK = 40_000
+_RANGE = 4.5  # of a function over a simplex, in standard deviations
 
 
 class Stencil(NamedTuple):
@@ -52,8 +53,9 @@ class Fit(NamedTuple):
 
     polynomials: np.ndarray  # (n, 2, terms) as in Elements
     degree: np.ndarray  # (n,)
-    variation: np.ndarray  # (n,) how much ln γ changes across the cell
-    nearness: np.ndarray  # (n,) how much s changes across the cell, over its distance from 1
+    # How much the coefficients change across each cell: in all, and beyond their linear part.
+    variation: np.ndarray  # (n, 2) of ln γ
+    nearness: np.ndarray  # (n, 2) of s, over its distance from 1
 
 
 def coefficient_samples(
@@ -94,11 +96,15 @@ def fit_coefficients(
     kernel: FractionalKernel,
     length: float,
     diameter: np.ndarray,
+    poles: np.ndarray,
     tol: float,
 ) -> Fit:
-    """Fit the owned cells, whose diameters are in units of ``length``. Collective."""
+    """Fit the owned cells, whose diameters are in units of ``length``. Collective.
+
+    ``poles`` has, for cells on the boundary, the order at which the exterior's energy diverges.
+    """
     dim, n = space.dim, space.cell_count
-    fit = Fit(np.zeros((n, 2, 1)), np.zeros(n, np.int8), np.zeros(n), np.zeros(n))
+    fit = Fit(np.zeros((n, 2, 1)), np.zeros(n, np.int8), *np.zeros((2, n, 2)))
 
     def amplitude(s: np.ndarray, log_kappa: np.ndarray) -> np.ndarray:
         return log_kappa / 2 + (dim / 2 - s) * np.log(length)
@@ -122,13 +128,14 @@ def fit_coefficients(
         s_modes = (s - s[:, :1]) @ rule.analysis
         far = (log_kappa - log_kappa[:, :1]) @ rule.analysis / 2 - np.log(length) * s_modes
         # The order weighs more at short range, and as it approaches 1.
-        columns = np.ascontiguousarray(s.T)
-        highest = columns.max(axis=0)
+        highest = np.ascontiguousarray(s.T).max(axis=0)
         sensitivity = np.abs(np.log(diameter[cells])) + 0.5 / (1 - highest)
-        out.nearness[cells] = (highest - columns.min(axis=0)) / (1 - highest)
+        misfit = np.sqrt(s_modes**2 @ rule.tails)
+        out.nearness[cells] = _RANGE * misfit[:, :2] / (1 - highest[:, None])
         near = far + sensitivity[:, None] * s_modes
         residual = np.sqrt(np.maximum(far**2 @ rule.tails, near**2 @ rule.tails))
-        top = residual.shape[1] - 1
+        out.variation[cells], top = _RANGE * residual[:, :2], residual.shape[1] - 1
+        residual += misfit * (4 / np.maximum(np.abs(poles[cells] - highest), 0.02))[:, None]
         degree = np.minimum((residual > tol / 2 * np.arange(1, top + 2)).sum(axis=1), top)
         terms = len(rule.synthesis)
         modes = np.stack([s_modes[:, :terms], far[:, :terms]], axis=1)
@@ -137,7 +144,7 @@ def fit_coefficients(
         polynomials[:, :, 0] += first
         polynomials[:, AMPLITUDE_ROW] /= np.log(2)
         out.polynomials[cells], out.degree[cells] = polynomials, degree
-        out.variation[cells], error[cells] = 4.5 * residual[:, 0], residual[:, top]
+        error[cells] = residual[:, top]
 
     for top in ROUNDS:
         rule = stencil(dim, top)

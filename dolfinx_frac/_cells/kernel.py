@@ -139,6 +139,8 @@ def check_exterior(kernel: FractionalKernel, exterior: Exterior | None) -> None:
         return
     if not isinstance(exterior, Exterior):
         raise TypeError(f"exterior must be an Exterior() or None, not {exterior!r}.")
+    for name in ("s", "kappa"):
+        exterior_value(exterior, name)
     horizon, tempering = check_kernel(kernel)
     used = {"horizon": horizon < math.inf, "tempering": tempering, "weight": kernel.weight}
     for name in (name for name, value in used.items() if value):

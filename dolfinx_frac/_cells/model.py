@@ -16,18 +16,24 @@ from dolfinx_frac._cells.elements import (
 )
 from dolfinx_frac._cells.exterior import read_exterior
 from dolfinx_frac._cells.fitting import fit_coefficients
-from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_exterior, check_kernel
+from dolfinx_frac._cells.grades import choose_grades
+from dolfinx_frac._cells.kernel import (
+    Exterior,
+    FractionalKernel,
+    check_exterior,
+    check_kernel,
+    exterior_value,
+)
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._h2.tree import ACTIVE
 from dolfinx_frac._kernels.gamma import Gamma
 from dolfinx_frac._kernels.weight import WeightCallback, symmetric_weight
-from dolfinx_frac._quadrature.settings import TOP_GRADE, Settings, variation_limits
+from dolfinx_frac._quadrature.settings import CUT_FLOOR, TOP_GRADE, Settings
 from dolfinx_frac._quadrature.simplex import term_count
 from dolfinx_frac._runtime.collective import extent, together, warn
 from dolfinx_frac._runtime.workers import Workers
 
 _ANCHORS = 8  # points that each rank offers as y when the weight is probed
-_MOST_VARIATION = 16.0  # of ln γ across a cell; the radial rules fail beyond
 
 
 @dataclass
@@ -44,6 +50,7 @@ class Model:
     scale: float  # factor between the integrals of the elements and the true ones
     rigid: np.ndarray  # mask of the local dofs whose basis functions have infinite energy
     exterior_order: float | None
+    contrast: float  # between the kernel's strengths in neighbouring cells
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
 
@@ -61,6 +68,12 @@ def read_model(
         check_exterior(kernel, exterior)
         if not np.isfinite(space.mesh.geometry.x).all():
             raise ValueError("The mesh has coordinates that are NaN or infinite.")
+    if horizon < math.inf and tol < 0.999 * CUT_FLOOR[dim - 1]:
+        message = (
+            f"In 3D, pairs of cells that the horizon cuts are integrated to about "
+            f"{CUT_FLOOR[dim - 1]:g}, not to tol = {tol:g}. Use that tolerance or a larger one."
+        )
+        warn(comm, message)
     box = np.array([extent(comm, x) for x in space.mesh.geometry.x.T]).T
     if not np.isfinite(box).all():
         raise ValueError("The mesh has no cells.")
@@ -75,9 +88,13 @@ def read_model(
                 "Remove it or mend its vertices."
             )
 
-    fit = fit_coefficients(workers, space, kernel, length, diameter, tol)
+    poles = np.full(n, np.inf)
+    if exterior is not None:
+        boundary = space.boundary()
+        poles[boundary[0]] = 1 - (exterior_value(exterior, "s") or 0.0)
+    fit = fit_coefficients(workers, space, kernel, length, diameter, poles, tol)
     probes, slope = _probe_weight(space, kernel, corners * length) if kernel.weight else (None, 0.0)
-    variation = fit.variation + (tempering + 2 * slope) * length * diameter
+    variation = fit.variation + np.outer(diameter, [(tempering + 2 * slope) * length, 0])
     vertices = np.full((n, 4), -1)
     vertices[:, : dim + 1] = space.global_dofs[space.cell_dofs]
     elements = Elements(
@@ -88,13 +105,16 @@ def read_model(
         normal=np.zeros((n, 3)),
         polynomials=fit.polynomials,
         terms=np.array([term_count(dim, m) for m in range(TOP_GRADE)], np.int16)[fit.degree],
-        grade=np.maximum(fit.degree, _grades(space, variation, fit.nearness, tol)),
+        grade=np.maximum(fit.degree, choose_grades(space, variation, fit.nearness, tol)),
         kind=np.full(n, ACTIVE, np.int8),
         values=np.zeros((n, 0, 4)),
     )
+    contrast = _local_contrast(space, elements)
     rigid, outside = np.zeros(len(space.global_dofs), bool), None
     if exterior is not None:
-        facets, rigid, outside = read_exterior(space, elements, kernel, exterior, length)
+        facets, rigid, outside = read_exterior(
+            space, elements, boundary, kernel, exterior, length, tol
+        )
         elements = join(elements, facets)
 
     top = extent(comm, elements.polynomials[:, AMPLITUDE_ROW, 0])[1]
@@ -121,27 +141,23 @@ def read_model(
         scale,
         rigid,
         outside,
+        contrast,
         fingerprint,
     )
 
 
-def _grades(space: Space, variation: np.ndarray, nearness: np.ndarray, tol: float) -> np.ndarray:
-    """Return the quadrature degree that the coefficients call for in each cell.
-
-    It follows from the variation of ln γ, and from the pole at s = 1 of a cell's integral with
-    itself, through that pole's Bernstein ellipse.
-    """
-    pole = np.log(2 / tol) / np.arccosh(1 + 2 / np.maximum(nearness, 1e-30))
-    grade = np.maximum(np.searchsorted(variation_limits(tol), variation), np.floor(pole))
-    worst, message = grade.max(initial=0), None
-    if worst > TOP_GRADE + 4 or variation.max(initial=0) > _MOST_VARIATION:
-        message = (
-            f"The kernel changes too much across {space.describe(np.argmax(grade))}, so tol = "
-            f"{tol:g} may be missed. Refine the mesh until it resolves s, kappa, the tempering "
-            "and the weight."
-        )
-    warn(space.comm, message, worst)
-    return np.minimum(grade, TOP_GRADE).astype(np.int8)
+def _local_contrast(space: Space, cells: Elements) -> float:
+    """Return the largest factor between the strengths sqrt(κ) h^-s of neighbouring cells, roughly."""
+    order, amplitude = cells.polynomials[:, :, 0].T
+    if all(np.ptp(extent(space.comm, values)) == 0 for values in (order, amplitude)):
+        return 1.0
+    count = space.around_dofs(np.ones(len(order)))
+    means = (space.with_ghosts(space.around_dofs(v) / count) for v in (order, amplitude))
+    s, a = (
+        values - mean[space.cell_dofs.T]
+        for values, mean in zip((order, amplitude), means, strict=True)
+    )
+    return 4 ** min(extent(space.comm, np.abs(a - s * np.log2(cells.diameter)))[1], 10)
 
 
 def _probe_weight(

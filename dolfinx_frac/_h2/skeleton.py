@@ -123,7 +123,7 @@ def _write_modes(
     basis: np.ndarray,
     factor: np.ndarray,
 ) -> int:
-    """Turn ``rows`` of ``shape`` (rank, columns, weight of a column) into modes; return how many."""
+    """Turn rows of ``shape`` (rank, columns, weight of a column) into modes; return how many."""
     rank, columns, weight = shape
     lower, orders, scales, step = (
         room.squares[1],

@@ -259,7 +259,7 @@ def integrate_blocks(
                 gap, span = _distance_bounds(room.frames[own], lane, frame, dim, horizon < np.inf)
                 wanted *= gap < horizon
                 ratio = gap / max(load(frame, DIAMETER), room.frames[own, DIAMETER, lane])
-                least = max(rules.least_degree, elements.grade[e] + 2, room.grade[g] + 2)
+                least = max(rules.least_degree, elements.grade[e] + 1, room.grade[g] + 1)
                 degree, taken = _choose_degree(rules, dim, least, ratio, wanted * (span < horizon))
                 if total(wanted - taken) > 0.0:
                     store(room.lanes, 1, wanted - taken)

@@ -69,8 +69,8 @@ class FarField:
         self._clusters = clusters = partition.clusters
         self._degree = np.zeros(partition.own, np.int64)
         self._degree[leaves] = np.maximum.reduceat(
-            layout.elements.grade[: layout.own] + 2, clusters.start[leaves]
-        ).clip(min=task.rules.far_degree)
+            layout.elements.grade[: layout.own] + 1, clusters.start[leaves]
+        ).clip(task.rules.far_degree, task.rules.split_degree)
         sort = clusters.kind[leaves] * 100 + self._degree[leaves]
         batches = []
         for rows in (leaves[sort == key] for key in np.unique(sort)):

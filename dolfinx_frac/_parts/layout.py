@@ -11,7 +11,7 @@ from dolfinx_frac._h2.partition import Separation, partition_blocks
 from dolfinx_frac._h2.tree import FACET, build_tree
 from dolfinx_frac._kernels.power import EXPONENT_RANGE
 from dolfinx_frac._parts.frames import PRODUCTS, Task
-from dolfinx_frac._quadrature.settings import build_rules
+from dolfinx_frac._quadrature.settings import build_rules, caution_factor
 from dolfinx_frac._runtime.collective import extent
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
 from dolfinx_frac._runtime.jit import compiled
@@ -81,9 +81,12 @@ class Layout:
         self.own = len(self._order)
 
         grade, horizon = int(extent(comm, elements.grade)[1]), model.gamma.horizon
-        rules = build_rules(
-            dim, settings.quadrature_tol, grade, horizon < np.inf, gradient_terms > 0
-        )
+        self.stretch = extent(
+            comm, (elements.diameter**dim / elements.measure)[elements.kind != FACET]
+        )[1]
+        caution = caution_factor(model.contrast, self.stretch ** (1 / max(dim - 1, 1)))
+        variant = grade, caution, horizon < np.inf, gradient_terms > 0
+        rules = build_rules(dim, settings.quadrature_tol, *variant)
         self.task = Task(model.gamma, rules, gradient_terms, 2 * gradient_terms or PRODUCTS)
         separation = Separation(
             settings.admissibility, rules.ratio[0, dim, rules.far_degree], horizon
@@ -127,8 +130,7 @@ class Layout:
     def _choose_precision(self, elements: Elements) -> None:
         """Use float32 where neither its rounding nor its range can matter."""
         comm, dim, tol = self.comm, self.model.space.dim, self.model.settings.tol
-        clusters, leaves, cells = self.partition.clusters, self.own_leaves, elements.kind != FACET
-        self.stretch = extent(comm, (elements.diameter**dim / elements.measure)[cells])[1]
+        clusters, leaves = self.partition.clusters, self.own_leaves
         smallest = np.minimum.reduceat(elements.diameter, clusters.start[leaves])
         width = np.linalg.norm(clusters.box[leaves, 1] - clusters.box[leaves, 0], axis=1)
         finest = min(extent(comm, smallest)[0], self.model.gamma.horizon)

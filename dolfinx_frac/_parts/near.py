@@ -87,7 +87,8 @@ class NearField:
         layout, task, local = self._layout, self._layout.task, self._local
         if not hasattr(local, "bulk"):
             terms = layout.elements.polynomials.shape[2]
-            pairs = largest_pack(task.rules, task.gamma.dim) ** 2
+            dim, rules = task.gamma.dim, task.rules
+            pairs = max(largest_pack(rules, dim), rules.span[dim, rules.split_degree, 1] ** 2)
             local.scratch = {
                 dtype: Scratch(
                     aligned((16,), dtype),
@@ -145,12 +146,13 @@ class NearField:
         cross = np.zeros((len(pairs), task.gamma.dim + 1, task.gamma.dim + 1))
         moments, failed = np.zeros((len(pairs), 2, task.moments)), np.zeros(len(pairs), bool)
         scratch, done = rooms.scratch[self._layout.pair_dtype], 0
+        horizon = task.gamma.horizon if task.gamma.horizon < np.inf else None
         while done < len(pairs):
             self._workers.check()
             done, count = cut_into_pieces(task, elements, pairs, done, rooms.pieces, failed)
             order = np.argsort(rooms.pieces.key[:count])
             arguments = rooms.pieces, order, rooms.pair, scratch, cross, moments
-            integrate_pieces(task, elements, pairs, *arguments)
+            integrate_pieces(task, elements, pairs, *arguments, horizon)
         self._unresolved.append(pairs[failed].ravel())
         rows = pairs + (elements.kind[pairs[:, 1:]] == FACET) * len(elements.kind)
         return cross, (rows.ravel(), moments.reshape(-1, task.moments))

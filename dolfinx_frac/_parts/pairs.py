@@ -8,8 +8,8 @@ from dolfinx_frac._cells.elements import Elements
 from dolfinx_frac._kernels.gamma import ORDER, POSITION, dot, minus, triple
 from dolfinx_frac._kernels.lanes import LANES, Vector, aligned, load, spread, sqrt, store
 from dolfinx_frac._kernels.power import LN2, exp2, log2
+from dolfinx_frac._parts.chords import chord_ends, clip_chord, split_chords
 from dolfinx_frac._parts.frames import (
-    CORNER,
     FACE,
     FIELDS,
     LEFT,
@@ -22,11 +22,9 @@ from dolfinx_frac._parts.frames import (
     WEIGHT,
     Scratch,
     Task,
-    combine,
     dress,
     gather,
     locate,
-    put,
     rule_point,
     within,
 )
@@ -52,14 +50,14 @@ from dolfinx_frac._runtime.jit import compiled, inlined, internal
 def largest_pack(rules: Rules, dim: int) -> int:
     """Return the most points that one side of a piece can have."""
     count = rules.span[:, rules.split_degree, 1]
-    return int(max(count[dim], count[dim - 1] * count[1]))
+    return int(max(count[dim], 3 * count[dim - 1] * count[1]))
 
 
 class PairRoom(NamedTuple):
     """One thread's arrays, by side."""
 
     frames: np.ndarray  # (2, rows, LANES)
-    packs: np.ndarray  # (3, points, FIELDS, LANES); the third repeats one point of the first
+    packs: np.ndarray  # (3, points, FIELDS, LANES); the third is spare
     moments: np.ndarray  # (2, task.moments, LANES)
 
     @classmethod
@@ -112,15 +110,15 @@ def _sweep(
     task: Task,
     key: int,
     terms: int,
-    xs: np.ndarray,
     n: int,
     m: int,
     room: PairRoom,
     scratch: Scratch,
 ) -> None:
     """Integrate two located packs, over z and t as well if their elements touch."""
-    rules, ys, shared, facet = task.rules, room.packs[1], digit(key, SHARED), digit(key, ON_FACET)
-    k, grade, paired = max(shared - 1, 0), digit(key, GRADE), shared > 0 and digit(key, CUT) > 0
+    xs, ys = room.packs[0], room.packs[1]
+    rules, shared, facet = task.rules, digit(key, SHARED), digit(key, ON_FACET)
+    k, grade, paired = max(shared - 1, 0), digit(key, GRADE), digit(key, CUT) > 0
     first = rules.radial_span[facet, k, grade, 0]
     radial = rules.radial[first : first + (rules.radial_span[facet, k, grade, 1] if shared else 0)]
     # Against a facet the integrand is φ_a(x) φ_b(x), a sum of four terms with different powers
@@ -153,64 +151,45 @@ def _sweep(
                 contract(task, ys if side else xs, m if side else n, room.moments[side], scratch)
 
 
-@inlined
-def _position(frame: np.ndarray, p: tuple[Vector, ...]) -> tuple[Vector, Vector, Vector]:
-    return combine(frame, CORNER, p), combine(frame, CORNER + 4, p), combine(frame, CORNER + 8, p)
-
-
 @internal
-def _locate_chords(task: Task, key: int, x: Any, frame: np.ndarray, pack: np.ndarray) -> int:
-    """Cover the part with parallel chords, each clipped to the ball around x; return the count."""
-    rules, dim, m = task.rules, task.gamma.dim, 0
-    feet, line = rules.span[dim - 1, digit(key, DEGREE_Y)], rules.span[1, digit(key, DEGREE_CHORD)]
-    edge = (
-        load(frame, PART + dim) - load(frame, PART),
-        load(frame, PART + 4 + dim) - load(frame, PART + 4),
-        load(frame, PART + 8 + dim) - load(frame, PART + 8),
-        load(frame, PART + 12 + dim) - load(frame, PART + 12),
-    )
-    direction = _position(frame, edge)
-    inverse = 1.0 / dot(direction, direction)
-    for q in range(feet[0], feet[0] + feet[1]):
-        foot = within(frame, PART, rule_point(rules.points, q, frame))
-        offset = minus(x, _position(frame, foot))
-        middle = dot(offset, direction) * inverse
-        half = sqrt(
-            max(middle * middle + (task.gamma.horizon**2 - dot(offset, offset)) * inverse, 0)
-        )
-        start = min(max(middle - half, 0.0), rules.points[q, 0])
-        length = min(max(middle + half, 0.0), rules.points[q, 0]) - start
-        for j in range(line[0], line[0] + line[1]):
-            t = start + length * rules.points[j, 0]
-            a, b = foot[0] + t * edge[0], foot[1] + t * edge[1]
-            weight = load(frame, MEASURE) * length * (rules.weights[q] * rules.weights[j])
-            put(frame, (a, b, foot[2] + t * edge[2], foot[3] + t * edge[3]), weight, pack, m)
-            m += 1
-    return m
-
-
-@internal
-def _integrate(task: Task, key: int, terms: int, room: PairRoom, scratch: Scratch) -> None:
-    """Integrate the pieces in the frames. The horizon, if it cuts, ends t or a chord exactly."""
-    xs, ys, copies = room.packs[0], room.packs[1], room.packs[2]
-    n = locate(task.rules, digit(key, DIM_X), digit(key, DEGREE_X), room.frames[0], xs)
-    m = locate(task.rules, digit(key, DIM_Y), digit(key, DEGREE_Y), room.frames[1], ys)
-    if not digit(key, CUT):
-        _sweep(task, key, terms, xs, n, m, room, scratch)
+def _integrate_cut(task: Task, key: int, terms: int, room: PairRoom, scratch: Scratch) -> None:
+    """Integrate pieces that reach beyond the horizon, with a partner of its own for each point."""
+    rules, horizon, side = task.rules, task.gamma.horizon, digit(key, CUT) - 1
+    frame, pack = room.frames[side], room.packs[side]
+    other_frame, other = room.frames[1 - side], room.packs[1 - side]
+    shape = digit(key, DIM_X + side), digit(key, DEGREE_X + side), digit(key, DEGREE_CHORD)
+    dim, degree = digit(key, DIM_Y - side), digit(key, DEGREE_Y - side)
+    if digit(key, SHARED):  # the horizon ends t, at a place with a kink where |p - q| passes it
+        fixed = room.packs[2]
+        for i in range(locate(rules, dim, degree, other_frame, fixed)):
+            centre = triple(fixed, i, POSITION)
+            if shape[0]:
+                n = split_chords(rules, shape, (centre, centre), horizon, frame, pack)
+            else:
+                n = locate(rules, shape[0], shape[1], frame, pack)
+            for j in range(n):
+                for field in range(FIELDS):
+                    store(other, (j, field), load(fixed, (i, field)))
+                z = minus(centre, triple(pack, j, POSITION))
+                reach = min(horizon / sqrt(dot(z, z)), 1.0)
+                store(pack, (j, REACH), reach)
+                store(other, (j, REACH), reach)
+            _sweep(task, key, terms, n, n, room, scratch)
         return
-    for i in range(n):
-        x, count = triple(xs, i, POSITION), m if digit(key, SHARED) else 1
-        for j in range(count):
-            for field in range(FIELDS):
-                store(copies, (j, field), load(xs, (i, field)))
-            if digit(key, SHARED):
-                z = minus(x, triple(ys, j, POSITION))
-                reach = min(task.gamma.horizon / sqrt(dot(z, z)), 1.0)
-                store(copies, (j, REACH), reach)
-                store(ys, (j, REACH), reach)
-        if not digit(key, SHARED):
-            m = _locate_chords(task, key, x, room.frames[1], ys)
-        _sweep(task, key, terms, copies, count, m, room, scratch)
+    feet, line = rules.span[dim - 1, degree], rules.span[1, shape[2]]
+    for q in range(feet[0], feet[0] + feet[1]):
+        ends = chord_ends(rules.points, q, dim, other_frame)
+        n = split_chords(rules, shape, ends, horizon, frame, pack)
+        for j in range(line[0], line[0] + line[1]):
+            clip_chord(rules, (dim, q, j), pack, n, horizon, other_frame, other)
+            _sweep(task, key, terms, n, n, room, scratch)
+
+
+@internal
+def _integrate_whole(task: Task, key: int, terms: int, room: PairRoom, scratch: Scratch) -> None:
+    n = locate(task.rules, digit(key, DIM_X), digit(key, DEGREE_X), room.frames[0], room.packs[0])
+    m = locate(task.rules, digit(key, DIM_Y), digit(key, DEGREE_Y), room.frames[1], room.packs[1])
+    _sweep(task, key, terms, n, m, room, scratch)
 
 
 @inlined
@@ -247,12 +226,14 @@ def integrate_pieces(
     scratch: Scratch,
     cross: np.ndarray,
     moments: np.ndarray,
+    horizon: float | None,
 ) -> None:
     """Add the pieces, sorted by key in ``order``, to their pairs' results.
 
     Args:
         cross: (pairs, dim + 1, dim + 1) integrals of φ_a(x) φ_b(y) γ.
         moments: (pairs, 2, task.moments) as `contract` gives them, on each side.
+        horizon: None if there is none, which spares compiling the code for it.
     """
     dim, first = task.gamma.dim, 0
     while first < len(order):
@@ -275,7 +256,10 @@ def integrate_pieces(
                 _gather_piece(elements, a, b, pieces, n, (dim, terms, lane), room.frames)
                 for axis in range(3 if task.gamma.weight else 0):
                     scratch.kernel.origin[axis, lane] = elements.corners[a, 0, axis]
-            _integrate(task, key, terms, room, scratch)
+            if horizon is not None and digit(key, CUT):
+                _integrate_cut(task, key, terms, room, scratch)
+            else:
+                _integrate_whole(task, key, terms, room, scratch)
             for lane in range(count):
                 pair = np.uint64(pieces.pair[order[first + lane]])
                 for i in range(dim + 1):

@@ -142,21 +142,27 @@ def _distance_range(pieces: Pieces, n: int, link: Any) -> tuple[float, float]:
 
 
 @internal
-def _align_chords(pieces: Pieces, n: int, dim: int) -> None:
-    """Renumber part y so that its edge from first to last vertex points most nearly at part x."""
-    axis = 0.0, 0.0, 0.0
-    for c in range(dim + 1):
-        axis = minus(axis, minus(_point(pieces.corners, 0, c), _point(pieces.corners, 1, c)))
-    best, first, last = 0.0, 0, dim
+def _align_chords(pieces: Pieces, n: int, side: int) -> float:
+    """Renumber a part so that its edge from first to last vertex points most nearly at the other.
+
+    Returns how far that edge reaches in this direction, squared, or 0 for a point.
+    """
+    axis, dim = (0.0, 0.0, 0.0), pieces.dims[n, side]
+    for i in range(pieces.dims[n, 0] + 1):
+        for j in range(pieces.dims[n, 1] + 1):
+            axis = minus(axis, minus(_point(pieces.corners, 0, i), _point(pieces.corners, 1, j)))
+    best, reach, first, last = -1.0, 0.0, 0, dim
     for j in range(dim + 1):
         for i in range(j):
-            edge = minus(_point(pieces.corners, 1, i), _point(pieces.corners, 1, j))
-            if dot(edge, axis) ** 2 / dot(edge, edge) > best:
-                best, first, last = dot(edge, axis) ** 2 / dot(edge, edge), i, j
-    part = pieces.part[n, 1]
+            edge = minus(_point(pieces.corners, side, i), _point(pieces.corners, side, j))
+            along = dot(edge, axis) ** 2
+            if along / dot(edge, edge) > best:
+                best, reach, first, last = along / dot(edge, edge), along + 1e-300, i, j
+    part = pieces.part[n, side]
     for v in range(4):
         part[0, v], part[first, v] = part[first, v], part[0, v]
         part[dim, v], part[last, v] = part[last, v], part[dim, v]
+    return reach
 
 
 @internal
@@ -201,8 +207,9 @@ def _refine(
             pieces.key[n], n = _DROPPED, n + 1
             continue
         cut, kink = np.int64(high > horizon), 0
-        if cut and low < horizon:  # the integrand has a kink, which only many points resolve
-            share = pieces.fraction[n, 0] * pieces.fraction[n, 1] * min(size / horizon, 1.0)
+        if cut and low < horizon:  # the integrand is not smooth, and needs many points
+            share = (pieces.fraction[n, 0] * pieces.fraction[n, 1]) ** 0.7
+            share *= min(size / horizon, 1.0) ** 2 * (8.0 if shared else 1.0)
             kink = int((rules.cut_scale * share) ** rules.cut_power) + 1
         degree_x = _degree(rules.ratio[min(shared, 1), pieces.dims[n, 0]], gap, x[0]) + cut
         degree_y = _degree(rules.ratio[min(shared, 1), pieces.dims[n, 1]], gap, y[0]) + cut
@@ -213,14 +220,17 @@ def _refine(
                 pieces.key[n], n, end = _DROPPED, n + 1, end + 2
                 continue
             resolved = False
-        key, chord = common | cut << 5 * CUT, max(degree_y, grade + 2)
-        if cut and not shared:
-            _align_chords(pieces, n, task.gamma.dim)
-            key |= min(chord + task.gamma.dim, rules.split_degree) << 5 * DEGREE_CHORD
+        key = common
+        if cut:  # its digit names the side whose chords are split, plus one
+            reach = _align_chords(pieces, n, np.int64(0)), _align_chords(pieces, n, np.int64(1))
+            chord = min(max(degree_x, degree_y, grade + 2) + task.gamma.dim, rules.split_degree)
+            key |= (1 + (reach[1] > reach[0])) << 5 * CUT
+            key |= rules.span[1, chord, 2] << 5 * DEGREE_CHORD
         for s in range(2):
             dim = pieces.dims[n, s]
             degree = min(max(degree_y if s else degree_x, grade + 2, kink), rules.split_degree)
-            key |= rules.span[dim, degree, 2] << 5 * (DEGREE_X + s) | dim << 5 * (DIM_X + s)
+            degree = rules.span[min(dim, 1) if cut else dim, degree, 2]
+            key |= degree << 5 * (DEGREE_X + s) | dim << 5 * (DIM_X + s)
         pieces.key[n], n = key, n + 1
     return end, resolved
 

@@ -87,7 +87,7 @@ def _rows(space: Space, free: np.ndarray) -> PETSc.IS:
     return PETSc.IS().createGeneral(dofs.astype(PETSc.IntType), space.comm)
 
 
-def finest_level(shell: Shell, free: np.ndarray, sign: float) -> Level:
+def finest_level(shell: Shell, free: np.ndarray, factor: float) -> Level:
     """Split the true operator. The part of M that K does not cancel on constants is short."""
     rows = _rows(shell.space, free)
     short, long = [], []
@@ -98,11 +98,11 @@ def finest_level(shell: Shell, free: np.ndarray, sign: float) -> Level:
         share = np.clip(cancelled[free] / np.maximum(times(mass, 1.0), 1e-300), 0.0, 1.0)
         kept = scaled(mass, np.sqrt(1 - share), np.sqrt(1 - share))
         short.append(added(operator.singular.createSubMatrix(rows, rows), kept))
-        short[-1].scale(abs(scale))
-        long.append(scaled(mass, abs(scale) * np.sqrt(share), np.sqrt(share)))
+        short[-1].scale(abs(scale * factor))
+        long.append(scaled(mass, abs(scale * factor) * np.sqrt(share), np.sqrt(share)))
     if shell.local is not None:
         short.append(shell.local.createSubMatrix(rows, rows))
-        short[-1].scale(sign)
+        short[-1].scale(factor)
     return Level(functools.reduce(added, short), functools.reduce(added, long), None)
 
 
@@ -166,8 +166,8 @@ class _KernelModel:
         return self._sphere * root**2 * width * values.mean(axis=0)
 
 
-def build_hierarchy(shell: Shell, free: np.ndarray, sign: float, symmetric: bool) -> list[Level]:
-    """Return the levels for ``sign`` times the shell on the free owned dofs, finest first."""
+def build_hierarchy(shell: Shell, free: np.ndarray, factor: float, symmetric: bool) -> list[Level]:
+    """Return the levels for ``factor`` times the shell on the free owned dofs, finest first."""
     space, rows = shell.space, _rows(shell.space, free)
     mass, laplacian = _mesh_matrices(space)
     volumes = [times(mass, 1.0)[free]]
@@ -178,12 +178,12 @@ def build_hierarchy(shell: Shell, free: np.ndarray, sign: float, symmetric: bool
     for member in members:
         volumes.append(times(member, volumes[-1], True))
     models = [
-        _KernelModel(scale, operator.profile, free, volumes, members, space.dim)
+        _KernelModel(scale * factor, operator.profile, free, volumes, members, space.dim)
         for scale, operator in shell.terms
     ]
-    (short, long, _), levels = finest_level(shell, free, sign), []
+    (short, long, _), levels = finest_level(shell, free, factor), []
     if shell.local is not None:  # a reaction of the wrong sign is mirrored, to stay definite
-        add_diagonal(short, 2 * np.maximum(-sign * times(shell.local, 1.0)[free], 0))
+        add_diagonal(short, 2 * np.maximum(-factor * times(shell.local, 1.0)[free], 0))
     for k, member in enumerate(members):
         short = short if symmetric else _upwinded(short)
         even = short if symmetric else added(short, short.transpose(PETSc.Mat()))

@@ -70,11 +70,13 @@ class _ShellBlock:
     def __init__(self, matrix: PETSc.Mat, shell: Shell, factorise: bool) -> None:
         self._free = np.ones(shell.space.owned, bool)
         self._free[shell.constrained] = False
-        signs = np.sign(matrix.getDiagonal().array[self._free])
-        count, balance = reduced(shell.space.comm, [len(signs), signs.sum()])
-        self._sign, self._diag = -1.0 if balance < 0 else 1.0, shell.diag or 1.0
+        diagonal = matrix.getDiagonal().array[self._free]
+        sums = [len(diagonal), np.sign(diagonal).sum(), np.abs(diagonal).sum()]
+        count, balance, size = reduced(shell.space.comm, sums)
+        # The hierarchy is built for a positive multiple of order one.
+        self._factor, self._diag = np.copysign(count / (size or 1.0), balance), shell.diag or 1.0
         symmetric = shell.local is None or is_symmetric(shell.local)
-        arguments = shell, self._free, self._sign
+        arguments = shell, self._free, self._factor
         if not count:
             levels = []
         else:
@@ -89,7 +91,7 @@ class _ShellBlock:
         if self._cycle:
             self._cycle.b.array[:] = x.array_r[self._free]
             self._cycle.run()
-            y.array[self._free] = self._sign * self._cycle.x.array_r
+            y.array[self._free] = self._factor * self._cycle.x.array_r
 
 
 class Preconditioner:

@@ -18,6 +18,7 @@ from dolfinx_frac._quadrature.simplex import (
 
 TOP_GRADE = 18
 TOP_FIT_DEGREE = 8
+MOST_VARIATION = 16.0  # of ln γ across a cell, for the radial rules
 DEGREES = max(TOP_DEGREE) + 1
 # The constant in a rule's error, by dimension of the space, apart or touching, and that of the
 # simplex. Pairs that touch hold most of the energy as s tends to 1.
@@ -25,11 +26,14 @@ _ERROR = np.array(
     [
         [[0, 0.5, 0, 0], [0, 1.0, 0, 0]],
         [[0, 0.2, 0.035, 0], [0, 6.0, 0.15, 0]],
-        [[0, 0.0, 0.02, 0.005], [0, 1.0, 0.05, 0.01]],
+        [[0, 0.0, 0.1, 0.05], [0, 10.0, 0.4, 0.1]],
     ]
 )
 # By dimension, in cell diameters: the closest that far blocks come, and near ones' usual farthest.
-_FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.2, 3.0)]
+_FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.6, 3.0)]
+# By dimension: the constant and the inverse order of the error on a piece that the horizon cuts.
+_CUT = [(0.0, 1.0), (0.2, 0.4), (0.1, 0.25)]
+CUT_FLOOR = (0.0, 0.0, 1e-4)  # the best accuracy that such pieces are given
 # By dimension, in tolerances: the errors of skeleton, modes and couplings.
 _SLACK = [(0.05, 0.05, 0.05), (0.8, 0.6, 0.4), (2.0, 1.5, 1.0)]
 
@@ -85,6 +89,15 @@ def compression_goal(
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
 
 
+def caution_factor(contrast: float, aspect: float) -> int:
+    """Return how much more than usual the pairs that don't touch can matter.
+
+    Next to a much stronger cell they hold most of a weak cell's energy, and on thin cells their
+    errors all have one sign.
+    """
+    return round(min(contrast, 6.0) * (2 if aspect > 8 else 1))
+
+
 def variation_limits(tol: float) -> np.ndarray:
     """Return, by grade j, the largest change of log γ over a cell that degree j resolves."""
     degrees = range(1, TOP_GRADE + 2)
@@ -111,12 +124,15 @@ class Rules(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bool) -> Rules:
+def build_rules(
+    dim: int, tol: float, grade: int, caution: int, horizon: bool, sensitivity: bool
+) -> Rules:
     """Tabulate the rules for cells up to a grade.
 
     A simplex whose distance from the singularity is ``ratio`` diameters has a Bernstein ellipse
     of parameter ρ = 2 ratio + sqrt(4 ratio² + 1). Two degrees go to the basis functions, so a
-    rule of degree q leaves an error proportional to ρ^(1 - q).
+    rule of degree q leaves an error proportional to ρ^(1 - q). ``caution`` multiplies that error
+    for pairs that don't touch.
     """
     span = np.zeros((4, DEGREES, 3), np.int64)
     simplex, first = [], 0
@@ -128,7 +144,8 @@ def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bo
             first += len(simplex[-1][1])
 
     ratio = np.full((2, 4, DEGREES), np.inf)
-    rho = np.maximum(_ERROR[dim - 1, :, :, None] / tol, 3.0) ** (1 / np.arange(1, DEGREES - 1))
+    error = _ERROR[dim - 1] * [[caution], [1]]
+    rho = np.maximum(error[:, :, None] / tol, 3.0) ** (1 / np.arange(1, DEGREES - 1))
     ratio[:, :, 2:] = (rho - 1 / rho) / 4
     far, least = (
         exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]
@@ -139,7 +156,7 @@ def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bo
     limits = variation_limits(tol)
     for facet, k, j in np.ndindex(2, dim + 1, grade + 1):
         if k + facet <= dim and (j or sensitivity):
-            variation = min(max(2 * limits[j], 0.3 * sensitivity), 16.0)
+            variation = min(max(2 * limits[j], 0.3 * sensitivity), MOST_VARIATION)
             a, powers = dim - k + 2 - 2 * facet, (0, k) if horizon else (k, k + 2 * facet)
             radial.append(np.column_stack(radial_rule(a, powers, variation, tol / 4)))
             radial_span[facet, k, j] = first, len(radial[-1])
@@ -155,9 +172,9 @@ def build_rules(dim: int, tol: float, grade: int, horizon: bool, sensitivity: bo
         steps=monomial_steps(dim, TOP_FIT_DEGREE),
         far_degree=far,
         least_degree=least,
-        block_degree=min(far + 5, TOP_DEGREE[dim]),
-        split_degree=(21, 20, 14)[dim - 1],
-        budget=(256, 2048, 32768)[dim - 1],
-        cut_scale=(1.0, 0.1, 0.1)[dim - 1] / tol,
-        cut_power=1 / (dim + 1),
+        block_degree=min(far + 5, 13),
+        split_degree=(21, 21, 13)[dim - 1],
+        budget=(256, 16384 if horizon else 2048, 32768)[dim - 1],
+        cut_scale=_CUT[dim - 1][0] / max(tol, CUT_FLOOR[dim - 1]),
+        cut_power=_CUT[dim - 1][1],
     )

@@ -10,16 +10,19 @@ import math
 import basix
 import numpy as np
 
-TOP_DEGREE = (0, 31, 30, 15)  # by dimension
+TOP_DEGREE = (0, 31, 30, 21)  # by dimension
+_TOP_SYMMETRIC = (0, 0, 30, 15)  # of the Xiao-Gimbutas rules; above are collapsed Gauss rules
 _CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
-# Rules that cost nearly as much as the next, or have a point almost on a facet.
-_SKIPPED = {2: (3, 7), 3: (4,)}
+# Rules that cost nearly as much as the next.
+_SKIPPED = {2: (3, 7)}
 
 
 def exact_degree(dim: int, degree: int) -> int:
     """Return the degree of the rule that serves a request for this one."""
     degree = min(max(degree, 1), TOP_DEGREE[dim])
-    return degree | 1 if dim == 1 else degree + (degree in _SKIPPED.get(dim, ()))
+    return (
+        degree | 1 if degree > _TOP_SYMMETRIC[dim] else degree + (degree in _SKIPPED.get(dim, ()))
+    )
 
 
 def _barycentric(points: np.ndarray) -> np.ndarray:
@@ -33,7 +36,7 @@ def simplex_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the points (n, 4) and positive weights of a Gauss or Xiao-Gimbutas rule."""
     if dim == 0:
         return np.eye(1, 4), np.ones(1)
-    if dim == 1 or degree > TOP_DEGREE[dim]:
+    if degree > _TOP_SYMMETRIC[dim]:
         family = basix.QuadratureType.gauss_jacobi
     else:
         family, degree = basix.QuadratureType.xiao_gimbutas, exact_degree(dim, degree)

@@ -1,0 +1,34 @@
+"""Runs in PyNucleus's own interpreter, for `peer.py`: python peer_side.py job.npz result.npz."""
+
+import sys
+import time
+
+import numpy as np
+from PyNucleus import dofmapFactory, fractionalOrderFactory, kernelFactory
+from PyNucleus_fem.mesh import mesh2d
+
+job = np.load(sys.argv[1])
+mesh = mesh2d(job["x"], job["cells"].astype(np.int32))
+dofs = dofmapFactory("P1", mesh)  # without the boundary's
+left, right = job["orders"]
+order = left if left == right else fractionalOrderFactory("leftRight", left, right)
+kernel = kernelFactory("fractional", dim=2, s=order, horizon=np.inf, normalized=False)
+
+start = time.perf_counter()
+matrix = dofs.assembleNonlocal(kernel, matrixFormat="H2")
+assembly = time.perf_counter() - start
+
+numbers = np.asarray(dofs.dofs)
+vertex = np.empty(dofs.num_dofs, int)
+vertex[numbers[numbers >= 0]] = np.asarray(mesh.cells)[numbers >= 0]
+energies, products = [], []
+for w in job["probes"]:
+    w = np.ascontiguousarray(w[vertex])
+    for _ in range(5):
+        start = time.perf_counter()
+        product = matrix * w
+        products.append(time.perf_counter() - start)
+    energies.append(2 * w @ product)  # its form carries a factor 1/2
+
+size = matrix.getMemorySize()
+np.savez(sys.argv[2], assembly=assembly, product=min(products), nbytes=size, energies=energies)

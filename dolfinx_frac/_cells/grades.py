@@ -1,0 +1,37 @@
+"""The quadrature degree that varying coefficients call for in each element: its *grade*."""
+
+import numpy as np
+
+from dolfinx_frac._cells.space import Space
+from dolfinx_frac._quadrature.settings import MOST_VARIATION, TOP_GRADE, variation_limits
+from dolfinx_frac._runtime.collective import warn
+
+
+def pole_grade(nearness: np.ndarray, tol: float) -> np.ndarray:
+    """Return the degree for a pole 1 / nearness interval lengths away, by its Bernstein ellipse."""
+    return np.floor(np.log(6 / tol) / np.arccosh(1 + 2 / np.maximum(nearness, 1e-30)))
+
+
+def choose_grades(
+    space: Space, variation: np.ndarray, nearness: np.ndarray, tol: float
+) -> np.ndarray:
+    """Return the grades of the owned cells. Collective.
+
+    Args:
+        variation: (n, m) how much the terms of degree 1 to m and above change ln γ.
+        nearness: (n, m) how much they change the order, over its distance from the pole at which
+            the integral of touching elements diverges.
+    """
+    powers = np.maximum(
+        np.searchsorted(variation_limits(tol), variation), pole_grade(nearness, tol)
+    )
+    grade = (powers.T * np.arange(1, 1 + powers.shape[1])[:, None]).max(axis=0)
+    worst, message = grade.max(initial=0), None
+    if worst > TOP_GRADE + 6 or variation.max(initial=0) > MOST_VARIATION:
+        message = (
+            f"The kernel changes too much across {space.describe(np.argmax(grade))}, so "
+            f"tol = {tol:g} may be missed. Refine the mesh until it resolves s, kappa, the "
+            "tempering and the weight."
+        )
+    warn(space.comm, message, worst)
+    return np.minimum(grade, TOP_GRADE).astype(np.int8)

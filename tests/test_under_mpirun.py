@@ -1,0 +1,26 @@
+"""Runs tests/parallel under the real launcher. They also run here on one rank, as ordinary tests."""
+
+import pytest
+from launch import ROOT, launch
+
+
+@pytest.mark.parametrize(
+    ("ranks", "selection"),
+    [
+        (2, "test_distribution or test_problems"),
+        (3, "not leak"),
+        (5, "test_distribution and not leak"),
+    ],
+)
+def test_ranks(ranks, selection):
+    arguments = (
+        "-m",
+        "pytest",
+        "-xq",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        selection,
+        ROOT / "tests/parallel",
+    )
+    assert launch(*arguments, ranks=ranks).count(" passed") == ranks
