@@ -1,0 +1,107 @@
+"""The package as a whole: its surface, its layers, and how it behaves in a process."""
+
+import ast
+import os
+import pty
+import signal
+import subprocess
+import sys
+import time
+
+import dolfinx
+import pytest
+from launch import ROOT, environment, launch
+from matplotlib.figure import Figure
+from support import p1, unit_mesh
+
+import dolfinx_frac as frac
+
+LAYERS = ["_runtime", "_kernels", "_quadrature", "_h2", "_cells", "_parts", "_forms", "_problems"]
+
+ASSEMBLE = """
+import sys
+import dolfinx_frac as frac
+from mpi4py import MPI
+import ufl
+from dolfinx import fem, mesh
+
+for n in (8, int(sys.argv[1])):
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n), ("Lagrange", 1))
+    a = frac.NonlocalForm(ufl.TrialFunction(V), ufl.TestFunction(V), frac.FractionalKernel(0.5))
+    print("assembling", flush=True)
+    frac.assemble_matrix(a)
+"""
+
+
+def test_only_the_intended_names_are_public():
+    assert sorted(name for name in dir(frac) if name[0] != "_") == sorted(frac.__all__)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    for path in (ROOT / "dolfinx_frac" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                parts = getattr(node, "module", node.names[0].name).split(".")
+                if parts[0] == "dolfinx_frac":
+                    assert LAYERS.index(parts[1]) <= LAYERS.index(layer), path
+                assert parts[0] != "dolfinx" or LAYERS.index(layer) > LAYERS.index("_h2"), path
+
+
+@pytest.mark.parametrize("stand_in", ["None", "type('Old', (), {'__version__': '0.5.2'})"])
+def test_missing_or_old_dolfinx(stand_in):
+    script = f"""
+import sys
+sys.modules["dolfinx"] = {stand_in}
+try:
+    import dolfinx_frac
+except ImportError as error:
+    print(error)
+"""
+    assert "needs DOLFINx 0.9 to 0.11" in launch("-c", script)
+
+
+def test_cache_falls_back_to_a_writable_folder(tmp_path):
+    script = """
+import numpy as np
+from dolfinx_frac._runtime.exchange import add_rows
+add_rows(np.zeros((1, 1)), np.zeros(1, int), np.ones((1, 1)))
+"""
+    (tmp_path / "file").touch()
+    places = {"NUMBA_CACHE_DIR": str(tmp_path / "file"), "XDG_CACHE_HOME": str(tmp_path)}
+    assert "compiling" in launch("-c", script, **places)
+    assert list(tmp_path.glob("dolfinx_frac/*/*/*.nbc"))
+    assert "compiling" not in launch("-c", script, **places)
+
+
+def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
+    reader, terminal = pty.openpty()
+    command = [sys.executable, "-c", "import termios; termios.tcsetwinsize(2, (24, 80))" + ASSEMBLE, "200"]
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=terminal, env=environment(), check=True)
+    os.close(terminal)
+    assert b"%|" in os.read(reader, 10**6)
+    os.close(reader)
+    assert "%" not in launch("-c", ASSEMBLE, 200)
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_interrupt_stops_an_assembly(threads):
+    command = [sys.executable, "-c", "import signal; signal.signal(2, signal.default_int_handler)" + ASSEMBLE, "700"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment(OMP_NUM_THREADS=threads), **pipes) as process:
+        assert [process.stdout.readline() for _ in range(2)] == ["assembling\n"] * 2
+        time.sleep(2)
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
+
+
+def test_stages_are_timed_and_blocks_are_drawn():
+    _, u, v = p1(unit_mesh(2, 40))
+    ax = frac.plot_blocks(frac.NonlocalForm(u, v, frac.FractionalKernel(0.5)), ax=Figure().subplots())
+    area = 0
+    for collection in ax.collections:
+        corners = [path.get_extents() for path in collection.get_paths()]
+        area += sum(box.width * box.height / (1 + (box.x0 == box.y0)) for box in corners)
+    assert len(ax.collections) == 2 and area == 3200**2
+    for stage in ("B, touching cells", "K, far blocks", "M, density"):
+        assert dolfinx.common.timing(f"dolfinx_frac: {stage}")[0] > 0
