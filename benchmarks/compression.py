@@ -55,7 +55,9 @@ for msh, tol in [
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     for name, s in ORDERS.items():
         matrices = [
-            frac.assemble_matrix(frac.NonlocalForm(u, v, frac.FractionalKernel(s), tol=tol, overrides=o))
+            frac.assemble_matrix(
+                frac.NonlocalForm(u, v, frac.FractionalKernel(s), tol=tol, overrides=o)
+            )
             for o in ({}, {"compression_tol": tol / 20, "single_precision": False})
         ]
         error = worst_error(*matrices) / tol

@@ -53,5 +53,7 @@ def run(n: int) -> tuple[float, float]:
 common.warm_up()
 time, error = [run(int(n)) for n in sys.argv[2:] or sizes][-1]
 common.verdict("assembly and solve", time / 60, minutes, unit=" min")
-common.verdict("peak memory", common.comm.allreduce(common.peak_bytes()) / 1e9, gigabytes, unit=" GB")
+common.verdict(
+    "peak memory", common.comm.allreduce(common.peak_bytes()) / 1e9, gigabytes, unit=" GB"
+)
 common.verdict("affine energy error", error, tol)

@@ -15,7 +15,7 @@ from ufl import TestFunction, TrialFunction
 import dolfinx_frac as frac
 
 
-def measure(n: int, repeats: int) -> None:
+def measure(n: int) -> None:
     """Assemble on n x n squares, with a smooth order and an exterior."""
     comm = common.comm
     common.warm_up()
@@ -25,23 +25,24 @@ def measure(n: int, repeats: int) -> None:
 
     def assemble() -> object:
         kernel = frac.FractionalKernel(common.smooth_order)
-        return frac.assemble_matrix(frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.5)), bcs)
+        return frac.assemble_matrix(
+            frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.5)), bcs
+        )
 
     kept = []
-    times = [common.seconds(assemble) for _ in range(repeats - 1)]
-    times.append(common.seconds(lambda: kept.append(assemble())))
+    time = common.seconds(lambda: kept.append(assemble()))
     smooth = kept[0].getPythonContext().terms[0][1].smooth
     mine = common.peak_bytes() - idle, *smooth.traffic(), smooth.nbytes
     peak, messages, sent, size = map(max, zip(*comm.allgather(mine), strict=True))
     product = common.product_seconds(kept[0])
-    figures = dict(assembly=min(times), product=product, peak=peak, size=size)
+    figures = dict(assembly=time, product=product, peak=peak, size=size)
     if comm.rank == 0:
         print(json.dumps(figures | dict(messages=messages, sent=sent)))
 
 
 def main() -> None:
-    one, two = common.rerun(512, 1), common.rerun(512, 1, ranks=2)
-    threads, eight = common.rerun(512, 1, OMP_NUM_THREADS="2"), common.rerun(512, 1, ranks=8)
+    one, two = common.rerun(512), common.rerun(512, ranks=2)
+    threads, eight = common.rerun(512, OMP_NUM_THREADS="2"), common.rerun(512, ranks=8)
     print(f"261,121 unknowns on one core: {one['assembly']:.1f} s, product {one['product']:.3f} s,")
     print(f"K takes {one['size'] / 1e6:.0f} MB, the peak above idle is {one['peak'] / 1e6:.0f} MB")
     common.verdict("assembly on 2 ranks", one["assembly"] / two["assembly"], 1.7, False, " times")
@@ -51,7 +52,7 @@ def main() -> None:
     print("K's traffic on the busiest rank, with about 4,000 unknowns on each:")
     print("| ranks | messages | kB |\n| --- | --- | --- |")
     for ranks in (2, 4, 8, 16):
-        result = common.rerun(round(64 * ranks**0.5), 1, ranks=ranks)
+        result = common.rerun(round(64 * ranks**0.5), ranks=ranks)
         print(f"| {ranks} | {result['messages']} | {result['sent'] / 1e3:.1f} |", flush=True)
     print(f"with 33,000 unknowns on each of 8: {eight['messages']}, {eight['sent'] / 1e3:.1f} kB")
 

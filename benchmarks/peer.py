@@ -42,19 +42,31 @@ def exterior_energies(functions: list, inside: tuple, outside: tuple) -> np.ndar
     rim = rim[np.argsort(np.angle(rim))]
     y, normal = (rim + np.roll(rim, -1)) / 2, -1j * (np.roll(rim, -1) - rim)
     rule = (np.eye(3) * 3 + 1) / 6
-    points, area = z[cells] @ rule, np.abs(((z[cells[:, 1]] - z[cells[:, 0]]).conj() * (z[cells[:, 2]] - z[cells[:, 0]])).imag) / 2
+    points, area = (
+        z[cells] @ rule,
+        np.abs(((z[cells[:, 1]] - z[cells[:, 0]]).conj() * (z[cells[:, 2]] - z[cells[:, 0]])).imag)
+        / 2,
+    )
     order, density = np.where(points.real < 0, *inside), np.zeros(points.shape)
     for at, n in zip(y, normal, strict=True):
         sigma = order + outside[int(at.real > 0)]
         density += ((at - points) * n.conj()).real * np.abs(at - points) ** (-2 - sigma) / sigma
-    return np.array([2 / 3 * area @ ((w.x.array[cells] @ rule) ** 2 * density).sum(1) for w in functions])
+    return np.array(
+        [2 / 3 * area @ ((w.x.array[cells] @ rule) ** 2 * density).sum(1) for w in functions]
+    )
 
 
 def run_peer(python: str, functions: list, orders: tuple) -> dict:
     x, cells, _ = output.gathered(functions[0])
     with tempfile.TemporaryDirectory() as folder:
         job, result = Path(folder, "job.npz"), Path(folder, "result.npz")
-        np.savez(job, x=x[:, :2].copy(), cells=cells, orders=orders, probes=[w.x.array for w in functions])
+        np.savez(
+            job,
+            x=x[:, :2].copy(),
+            cells=cells,
+            orders=orders,
+            probes=[w.x.array for w in functions],
+        )
         subprocess.run([python, Path(__file__).with_name("peer_side.py"), job, result], check=True)
         return dict(np.load(result))
 
@@ -93,7 +105,9 @@ def compare(python: str | None, n: int, name: str) -> tuple[dict, dict | None]:
 
 def plot(path: Path, curves: dict[str, dict[int, dict]]) -> None:
     with output.picture(path, 2) as axes:
-        for ax, key, unit, title in zip(axes, ("assembly", "nbytes"), (1, 1e6), ("assembly, s", "operator, MB"), strict=True):
+        for ax, key, unit, title in zip(
+            axes, ("assembly", "nbytes"), (1, 1e6), ("assembly, s", "operator, MB"), strict=True
+        ):
             for code, results in curves.items():
                 sizes = [(2 * n - 1) ** 2 for n in results]
                 ax.loglog(sizes, [r[key] / unit for r in results.values()], "o-", label=code)
@@ -108,25 +122,51 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="also run other sizes, and draw them here")
     arguments, unknowns = parser.parse_args(), 127**2
     common.warm_up()
-    print("| order | unknowns | code | assembly | product | per unknown | error |\n" + "| --- " * 7 + "|")
+    print(
+        "| order | unknowns | code | assembly | product | per unknown | error |\n"
+        + "| --- " * 7
+        + "|"
+    )
     results = {name: compare(arguments.python, 64, name) for name in ORDERS}
     form, _, bcs = common.ball_problem(2, 64)
-    constant, smooth = np.min([[common.seconds(lambda s=s: frac.assemble_matrix(form(s), bcs)) for s in (0.75, common.smooth_order)] for _ in range(3)], axis=0)
+    constant, smooth = np.min(
+        [
+            [
+                common.seconds(lambda s=s: frac.assemble_matrix(form(s), bcs))
+                for s in (0.75, common.smooth_order)
+            ]
+            for _ in range(3)
+        ],
+        axis=0,
+    )
     for name, (own, peer) in results.items():
         if peer:
-            common.verdict(f"{name}: assembly", peer["assembly"] / own["assembly"], 50, False, " times faster")
-            common.verdict(f"{name}: product", peer["product"] / own["product"], 3, False, " times faster")
+            common.verdict(
+                f"{name}: assembly", peer["assembly"] / own["assembly"], 50, False, " times faster"
+            )
+            common.verdict(
+                f"{name}: product", peer["product"] / own["product"], 3, False, " times faster"
+            )
             common.verdict(f"{name}: error", own["error"], peer["error"])
         common.verdict(f"{name}: memory", own["nbytes"] / unknowns, 3500, unit=" bytes per unknown")
-    common.verdict("smooth order: memory", common.operator_bytes(form(common.smooth_order), bcs) / unknowns, 3500, unit=" bytes per unknown")
+    common.verdict(
+        "smooth order: memory",
+        common.operator_bytes(form(common.smooth_order), bcs) / unknowns,
+        3500,
+        unit=" bytes per unknown",
+    )
     common.verdict("smooth over constant order", smooth / constant, 2)
     calls = constant / unknowns / common.pow_seconds()
     print(f"s = 0.75 costs {calls:,.0f} scalar pow calls per unknown")
     if not arguments.python:
         print(f"No peer was run. The yardstick is its {PEER_POW_CALLS:,} pow calls per unknown.")
-        common.verdict("assembly, by the yardstick", PEER_POW_CALLS / calls, 50, False, " times faster")
+        common.verdict(
+            "assembly, by the yardstick", PEER_POW_CALLS / calls, 50, False, " times faster"
+        )
     if arguments.plot:
-        rows = {n: compare(arguments.python, n, "s = 0.75") for n in (16, 32)} | {64: results["s = 0.75"]}
+        rows = {n: compare(arguments.python, n, "s = 0.75") for n in (16, 32)} | {
+            64: results["s = 0.75"]
+        }
         curves = {"dolfinx_frac": {n: row[0] for n, row in rows.items()}}
         for n in (128, 256):
             form, _, bcs = common.ball_problem(2, n)

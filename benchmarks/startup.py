@@ -24,5 +24,7 @@ frac.LinearProblem(a, v * ufl.dx, bcs=[fem.dirichletbc(0.0, dofs, V)]).solve()
 with tempfile.TemporaryDirectory() as cache:
     for name, bound in [("first run", 60), *[("later run", 3)] * 3]:
         start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", SCRIPT], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+        subprocess.run(
+            [sys.executable, "-c", SCRIPT], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
+        )
         print(f"{name}: {time.perf_counter() - start:.2f} s (target: under {bound})")

@@ -1,4 +1,4 @@
-"""Meshes, coefficients and comparisons that the tests share. All of it works on any communicator."""
+"""Meshes, coefficients and comparisons that the tests share. They work on any communicator."""
 
 from mpi4py import MPI
 

@@ -76,8 +76,15 @@ add_rows(np.zeros((1, 1)), np.zeros(1, int), np.ones((1, 1)))
 
 def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
     reader, terminal = pty.openpty()
-    command = [sys.executable, "-c", "import termios; termios.tcsetwinsize(2, (24, 80))" + ASSEMBLE, "200"]
-    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=terminal, env=environment(), check=True)
+    command = [
+        sys.executable,
+        "-c",
+        "import termios; termios.tcsetwinsize(2, (24, 80))" + ASSEMBLE,
+        "200",
+    ]
+    subprocess.run(
+        command, stdout=subprocess.DEVNULL, stderr=terminal, env=environment(), check=True
+    )
     os.close(terminal)
     assert b"%|" in os.read(reader, 10**6)
     os.close(reader)
@@ -86,7 +93,12 @@ def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
 
 @pytest.mark.parametrize("threads", ["1", "2"])
 def test_interrupt_stops_an_assembly(threads):
-    command = [sys.executable, "-c", "import signal; signal.signal(2, signal.default_int_handler)" + ASSEMBLE, "700"]
+    command = [
+        sys.executable,
+        "-c",
+        "import signal; signal.signal(2, signal.default_int_handler)" + ASSEMBLE,
+        "700",
+    ]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment(OMP_NUM_THREADS=threads), **pipes) as process:
         assert [process.stdout.readline() for _ in range(2)] == ["assembling\n"] * 2
@@ -97,7 +109,9 @@ def test_interrupt_stops_an_assembly(threads):
 
 def test_stages_are_timed_and_blocks_are_drawn():
     _, u, v = p1(unit_mesh(2, 40))
-    ax = frac.plot_blocks(frac.NonlocalForm(u, v, frac.FractionalKernel(0.5)), ax=Figure().subplots())
+    ax = frac.plot_blocks(
+        frac.NonlocalForm(u, v, frac.FractionalKernel(0.5)), ax=Figure().subplots()
+    )
     area = 0
     for collection in ax.collections:
         corners = [path.get_extents() for path in collection.get_paths()]

@@ -1,4 +1,4 @@
-"""Runs tests/parallel under the real launcher. They also run here on one rank, as ordinary tests."""
+"""Runs tests/parallel under the real launcher. They also run on one rank, as ordinary tests."""
 
 import pytest
 from launch import ROOT, launch

@@ -27,6 +27,8 @@ with tempfile.TemporaryFile("w+") as first, tempfile.TemporaryFile("w+") as seco
         print(*lines, sep="\n")
         closing += lines[-1]
 
-counts = [sum(map(int, re.findall(rf"(\d+) {word}", closing))) for word in ("passed", "failed", "skipped")]
+counts = [
+    sum(map(int, re.findall(rf"(\d+) {word}", closing))) for word in ("passed", "failed", "skipped")
+]
 print("{} passed, {} failed, {} skipped".format(*counts))
 sys.exit(any(codes))

@@ -147,7 +147,7 @@ def read_model(
 
 
 def _local_contrast(space: Space, cells: Elements) -> float:
-    """Return the largest factor between the strengths sqrt(κ) h^-s of neighbouring cells, roughly."""
+    """Estimate the largest factor between the strengths sqrt(κ) h^-s of neighbouring cells."""
     order, amplitude = cells.polynomials[:, :, 0].T
     if all(np.ptp(extent(space.comm, values)) == 0 for values in (order, amplitude)):
         return 1.0

@@ -112,7 +112,7 @@ class Space:
         """Return the integral of each owned dof's basis function. Collective."""
         return self.around_dofs(self.cell_volumes()) / (self.dim + 1)
 
-    def describe(self, cell: int) -> str:
+    def describe(self, cell: int | np.integer) -> str:
         """Name an owned cell for a message."""
         centre = self.corners([cell])[0, : self.dim + 1, : self.dim].mean(axis=0)
         rank = f" of rank {self.comm.rank}" if self.comm.size > 1 else ""

@@ -138,7 +138,8 @@ class NestedBases:
         for rows, counts, data in found:
             where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
             transfers.append(Blocks(np.column_stack(where).astype(np.int32), data))
-        self.passes = Passes(BlockList(transfers), ghosts, self.rank[:own].sum(), self.rank.sum())
+        mine, size = int(self.rank[:own].sum()), int(self.rank.sum())
+        self.passes = Passes(BlockList(transfers), ghosts, mine, size)
 
     def _catalogue(self, partition: Partition, sizes: np.ndarray, own: Skeletons) -> Exchange:
         """Fetch the skeletons of remote partners; return the exchange for their coefficients."""
@@ -149,7 +150,7 @@ class NestedBases:
             return np.column_stack([starts[0], sizes[:, 0], starts[1], sizes[:, 1], starts[2]])
 
         owner = partition.owner[remote]
-        theirs = Exchange(comm, owner, partition.index[remote]).pull(table())
+        theirs = Exchange(comm, owner, partition.row[remote]).pull(table())
         sizes[remote] = theirs[:, [1, 3]]
         points, modes, factors = (
             Exchange(comm, np.repeat(owner, count), runs(first, count))

@@ -89,7 +89,7 @@ def _couple(
     room: _Room,
     kernel_room: KernelRoom,
     out: Blocks,
-) -> tuple[int, int]:
+) -> tuple[np.int64, np.int64]:
     strips = at = np.int64(0)
     one, kernel, half = np.int64(1), room.products[0], room.products[1]
     for k in range(len(pairs)):
@@ -124,8 +124,8 @@ def couple(gamma: Gamma, known: Catalogue, pairs: np.ndarray, tol: float, slope:
     dtype, modes = known.factors.dtype, known.table[pairs, 3]
     rows, columns = known.table[pairs, 1].max(axis=0)
     groups = columns // LANES + 1
-    packs = (aligned((n, KERNEL_FIELDS), dtype) for n in (rows, groups))
-    room = _Room(*packs, np.zeros((2, (rows + 4) * groups * LANES), dtype))
+    xs, ys = (aligned((n, KERNEL_FIELDS), dtype) for n in (rows, groups))
+    room = _Room(xs, ys, np.zeros((2, (rows + 4) * groups * LANES), dtype))
     layout = np.empty((np.sum(modes[:, 1] // SHORT + 1), 4), np.int32)
     out = Blocks(layout, np.empty(modes.prod(axis=1).sum() + PADDING, dtype))
     kernel_room = KernelRoom.allocate(gamma, rows * groups, dtype, slope)

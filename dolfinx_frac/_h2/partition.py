@@ -33,7 +33,7 @@ class Partition(NamedTuple):
     clusters: Clusters  # this rank's own, then the remote ones that it knows
     own: int  # number of own clusters
     owner: np.ndarray  # by cluster: its rank
-    index: np.ndarray  # by cluster: its row there
+    row: np.ndarray  # by cluster: its row there
     near: np.ndarray  # (n, 2) pairs of leaves; a cluster of facets comes second
     far: np.ndarray  # (n, 2) pairs of clusters, likewise
     reach: np.ndarray  # (own, 2) least and greatest distance to a far partner, on any rank
@@ -132,8 +132,8 @@ def partition_blocks(comm: MPI.Comm, tree: Clusters, rule: Separation) -> Partit
         for rows in (tree.child[parents], tree.child[parents] + 1):
             reach[rows, 0] = np.minimum(reach[rows, 0], reach[parents, 0])
             reach[rows, 1] = np.maximum(reach[rows, 1], reach[parents, 1])
-    blocks = (known.share(np.concatenate(found)) for found in (near, far))
-    return Partition(known.clusters, own, known.owner, known.index, *blocks, reach)
+    mine = [known.share(np.concatenate(found)) for found in (near, far)]
+    return Partition(known.clusters, own, known.owner, known.index, mine[0], mine[1], reach)
 
 
 def _children(pairs: np.ndarray, verdict: np.ndarray, first_child: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class Compression(NamedTuple):
     skeleton_tol: float  # at the worst point
     mode_tol: float  # over the points
     coupling_tol: float  # over the pairs of points of a block
-    proxies: int  # to start with; doubled while the skeleton is more than half as large
+    proxies: int  # to start with; doubled while the skeleton is over 3/5 as large
     lowest_order: float
     highest_order: float
 
@@ -188,7 +188,7 @@ def _skeletonise(
         for axis in range(3):
             store(kernel_room.origin, axis, centre[axis])
         while rank < 0:
-            emphasis, most = room.vectors[0][:m], m // 2 if 2 * m <= len(room.proxies) else m
+            emphasis, most = room.vectors[0][:m], 3 * m // 5 if 2 * m <= len(room.proxies) else m
             place_proxies(
                 room.sequence, half, reach[c], unit, orders, gamma.tempering, room.proxies, emphasis
             )

@@ -10,6 +10,7 @@ from dolfinx_frac._runtime.jit import compiled, internal
 # Kinds of element. Each has a tree of its own, and only pairs with an active side interact.
 ACTIVE, PASSIVE, FACET = 0, 1, 2
 _GRADING = 4.0  # a cluster whose elements differ more in size is no leaf
+_SCATTER = 20.0  # nor is one that is wider than this many elements
 
 
 class Clusters(NamedTuple):
@@ -18,7 +19,7 @@ class Clusters(NamedTuple):
     box: np.ndarray  # (n, 2, 3) lower and upper corner
     size: np.ndarray  # (n,) largest element diameter
     start: np.ndarray  # (n,) first element, in the owner's tree order
-    count: np.ndarray  # (n,) number of elements
+    length: np.ndarray  # (n,) number of elements
     child: np.ndarray  # (n,) the owner's row of the first child, or -1 for a leaf
     kind: np.ndarray  # (n,)
     depth: np.ndarray  # (n,)
@@ -61,23 +62,25 @@ def _bisect(
     """
     row, rows = 0, roots
     while row < rows:
-        start, count = tree.start[row], tree.count[row]
+        start, count = tree.start[row], tree.length[row]
         smallest, axis = np.inf, 0
+        for c in range(3):
+            tree.box[row, 0, c], tree.box[row, 1, c] = np.inf, -np.inf
         for i in range(start, start + count):
             e = order[i]
             tree.size[row], smallest = max(tree.size[row], sizes[e]), min(smallest, sizes[e])
             for c in range(3):
                 tree.box[row, 0, c] = min(tree.box[row, 0, c], boxes[e, 0, c])
                 tree.box[row, 1, c] = max(tree.box[row, 1, c], boxes[e, 1, c])
+        width = 0.0
         for c in range(3):
-            side = tree.box[row, 1, c] - tree.box[row, 0, c]
-            if side > tree.box[row, 1, axis] - tree.box[row, 0, axis]:
-                axis = c
-        unit = leaf_sizes[tree.kind[row]]
-        inner = tree.depth[row] >= 0 and (
-            count > unit or (count > LANES and tree.size[row] > _GRADING * smallest)
-        )
-        unit = unit if count > unit else LANES
+            if tree.box[row, 1, c] - tree.box[row, 0, c] > width:
+                width, axis = tree.box[row, 1, c] - tree.box[row, 0, c], c
+        unit, tree.child[row] = leaf_sizes[tree.kind[row]], -1
+        scattered = count <= unit and width > _SCATTER * tree.size[row]
+        graded = count > LANES and tree.size[row] > _GRADING * smallest
+        inner = tree.depth[row] >= 0 and (count > unit or graded or scattered)
+        unit = 1 if scattered and inner else unit if count > unit else LANES
         if count > unit:
             middle, below = tree.box[row, 0, axis] + tree.box[row, 1, axis], 0
             for i in range(start, start + count):
@@ -86,8 +89,8 @@ def _bisect(
             left = unit * min(max((below + unit // 2) // unit, 1), (count - 1) // unit)
             _select(order, key, start, start + count - 1, start + left)
             tree.child[row] = rows if inner else -1
-            tree.start[rows], tree.count[rows] = start, left
-            tree.start[rows + 1], tree.count[rows + 1] = start + left, count - left
+            tree.start[rows], tree.length[rows] = start, left
+            tree.start[rows + 1], tree.length[rows + 1] = start + left, count - left
             for _ in range(2):
                 tree.kind[rows] = tree.kind[row]
                 tree.depth[rows] = tree.depth[row] + 1 if inner else -1
@@ -107,13 +110,11 @@ def build_tree(
     order = np.argsort(kinds, kind="stable")
     present, counts = np.unique(kinds, return_counts=True)
     units = np.array([n if n <= LANES else n // LANES * LANES for n in leaf_sizes])
-    room = 2 * int(np.sum(counts // np.minimum(units[present], LANES) + 1))
-    box = np.empty((room, 2, 3))
-    box[:, 0], box[:, 1] = np.inf, -np.inf
-    tree = Clusters(box, np.zeros(room), *np.zeros((5, room), np.int64))
+    room = 2 * len(order)  # pages that the tree doesn't reach are never touched
+    tree = Clusters(np.zeros((room, 2, 3)), np.zeros(room), *np.zeros((5, room), np.int64))
     roots = len(present)
-    tree.kind[:roots], tree.count[:roots] = present, counts
-    tree.start[:roots], tree.child[:] = np.cumsum(counts) - counts, -1
+    tree.kind[:roots], tree.length[:roots] = present, counts
+    tree.start[:roots] = np.cumsum(counts) - counts
     rows = _bisect(boxes, sizes, units, order, np.empty(len(order)), tree, roots)
     kept = tree.depth[:rows] >= 0
     tree = Clusters(*(column[:rows][kept] for column in tree))

@@ -41,8 +41,13 @@ class KernelRoom(NamedTuple):
     @classmethod
     def allocate(cls, gamma: Gamma, pairs: int, dtype: Any, slope: bool) -> "KernelRoom":
         """Make room for this many pairs."""
-        values = (aligned((n,), dtype, np.empty) for n in (pairs, pairs * slope))
-        return cls(*values, np.zeros((3, LANES)), np.empty(7 * pairs * LANES * bool(gamma.weight)))
+        values, slope_room = (aligned((n,), dtype, np.empty) for n in (pairs, pairs * slope))
+        return cls(
+            values,
+            slope_room,
+            np.zeros((3, LANES)),
+            np.empty(7 * pairs * LANES * bool(gamma.weight)),
+        )
 
 
 @inlined

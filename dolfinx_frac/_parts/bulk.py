@@ -66,7 +66,8 @@ class BulkRoom(NamedTuple):
         first, count, _ = task.rules.span[task.gamma.dim, task.rules.block_degree]
         room = cls(
             aligned((groups, POLYNOMIAL + 2 * terms), dtype),
-            *np.zeros((2, groups), np.int64),
+            np.zeros(groups, np.int64),
+            np.zeros(groups, np.int64),
             aligned((groups, first + count, FIELDS), dtype),
             np.zeros((groups, DEGREES), np.int64),
             aligned((count, FIELDS), dtype),

@@ -74,12 +74,12 @@ class FarField:
         sort = clusters.kind[leaves] * 100 + self._degree[leaves]
         batches = []
         for rows in (leaves[sort == key] for key in np.unique(sort)):
-            cost = clusters.count[rows] * len(self._rule(rows)[1])
+            cost = clusters.length[rows] * len(self._rule(rows)[1])
             batches += [rows[part] for part in chunks(cost, _POINTS_PER_BATCH)]
 
         def leaf_points(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x = self.points(rows).x
-            return x.reshape(-1, 4), clusters.count[rows] * x.shape[1]
+            return x.reshape(-1, 4), clusters.length[rows] * x.shape[1]
 
         low, high = extent(layout.comm, layout.elements.polynomials[:, :, 0] @ _MIDDLE_RANGE)
         contrast = 2 ** min(high - low, 100)
@@ -102,7 +102,7 @@ class FarField:
     def points(self, leaves: np.ndarray) -> Points:
         """Return the points of a batch of leaves."""
         elements, (barycentric, weights) = self._layout.elements, self._rule(leaves)
-        rows = runs(self._clusters.start[leaves], self._clusters.count[leaves])
+        rows = runs(self._clusters.start[leaves], self._clusters.length[leaves])
         terms = int(elements.terms[rows].max())
         table = monomials(self._layout.task.gamma.dim, terms, barycentric)
         x = elements.corners[rows].reshape(-1, 12) @ np.kron(barycentric.T, np.eye(3, 4))
@@ -113,7 +113,8 @@ class FarField:
 
     def dof_bases(self) -> list[Blocks]:
         """Return the leaf bases on slots, which follow the coefficients in a vector. Collective."""
-        layout, bases, parts = self._layout, self.bases, []
+        layout, bases = self._layout, self.bases
+        parts: list[Blocks] = []
 
         def project(leaf: LeafBasis) -> Blocks:
             rows, points = leaf.rows, self.points(leaf.rows)

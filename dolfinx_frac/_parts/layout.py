@@ -101,7 +101,7 @@ class Layout:
         """Append the remote leaves of near blocks to the elements, and return those leaves."""
         partition, clusters = self.partition, self.partition.clusters
         remote = np.unique(partition.near[partition.near >= partition.own])
-        count = clusters.count[remote]
+        count = clusters.length[remote]
         owner, index = (
             np.repeat(partition.owner[remote], count),
             runs(clusters.start[remote], count),
@@ -116,13 +116,13 @@ class Layout:
         clusters, vertices = self.partition.clusters, self.elements.vertices
         leaves = np.concatenate([self.own_leaves, remote])
         leaves = leaves[clusters.kind[leaves] != FACET]
-        count = clusters.count[leaves]
+        count = clusters.length[leaves]
         self.slots = np.zeros(vertices.shape, np.int32)
         dofs, start = np.empty(vertices.size, np.int64), np.empty(len(leaves) + 1, np.int64)
         table = np.full(8 << int(count.max(initial=1)).bit_length(), -1)
         _number_slots(vertices, self.first[leaves], count, table, self.slots, dofs, start)
         self.slot_dofs = dofs[: start[-1]].copy()
-        self.slot_start, self.slot_count = np.zeros((2, len(clusters.count)), np.int64)
+        self.slot_start, self.slot_count = np.zeros((2, len(clusters.length)), np.int64)
         self.slot_start[leaves], self.slot_count[leaves] = start[:-1], np.diff(start)
         self.leaf_slot = np.zeros(len(vertices), np.int32)  # by element: its leaf's slot_start
         self.leaf_slot[runs(self.first[leaves], count)] = np.repeat(start[:-1], count)

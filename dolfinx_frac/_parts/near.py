@@ -21,7 +21,7 @@ from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _BULK_PAIRS_PER_CHUNK = 600_000
-_TOUCHING_PAIRS_PER_CHUNK = 10_000
+_TOUCHING_PAIRS_PER_CHUNK = 8_000
 
 
 @compiled
@@ -44,7 +44,7 @@ class NearField:
 
     def separated(self, moments: np.ndarray) -> list[Blocks]:
         """Add the moments of pairs that don't touch; return their blocks on slots. Collective."""
-        count, near = self._layout.partition.clusters.count, self._layout.partition.near
+        count, near = self._layout.partition.clusters.length, self._layout.partition.near
         blocks = []
 
         def collect(result: Any) -> None:
@@ -97,10 +97,10 @@ class NearField:
                 )
                 for dtype in {layout.dtype, layout.pair_dtype}
             }
-            leaf = int(layout.partition.clusters.count[layout.partition.near].max())
+            leaf = int(layout.partition.clusters.length[layout.partition.near].max())
             local.bulk = BulkRoom.allocate(task, leaf, terms, layout.dtype)
             local.pair = PairRoom.allocate(task, terms, layout.pair_dtype)
-            local.pieces = Pieces.allocate(task.rules)
+            local.pieces = Pieces.allocate(task)
         return local
 
     def _blocks(self, near: np.ndarray) -> Any:
@@ -112,7 +112,7 @@ class NearField:
             self._rooms(),
         )
         clusters = layout.partition.clusters
-        first, count = layout.first[near], clusters.count[near]
+        first, count = layout.first[near], clusters.length[near]
         facet = clusters.kind[near[:, 1]] == FACET
         stored = ~facet & (task.gradient_terms == 0)
         shape = layout.slot_count[near] * stored[:, None]
@@ -150,7 +150,7 @@ class NearField:
         while done < len(pairs):
             self._workers.check()
             done, count = cut_into_pieces(task, elements, pairs, done, rooms.pieces, failed)
-            order = np.argsort(rooms.pieces.key[:count])
+            order = np.argsort(rooms.pieces.key[:count], kind="stable")
             arguments = rooms.pieces, order, rooms.pair, scratch, cross, moments
             integrate_pieces(task, elements, pairs, *arguments, horizon)
         self._unresolved.append(pairs[failed].ravel())

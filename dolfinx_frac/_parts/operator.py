@@ -70,27 +70,30 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     # ∫ φ_a φ_b ρ on each cell, for the density from other cells and that from the exterior.
     density = np.zeros((2, len(layout.elements.kind), PRODUCTS))
 
+    # The far field goes first, so that its scaffolding is gone before the near blocks exist.
+    with workers.stage(FAR):
+        far = FarField(workers, layout)
+        couplings = far.bases.couplings(far.between_cells)
+        passes, leaves, picture = far.bases.passes, far.dof_bases(), _picture(layout, far)
+
+    with workers.stage(MASS):
+        _add_far_density(layout, far, couplings, density)
+        del far
+
     with workers.stage(NEAR):
         near = NearField(workers, layout)
         blocks = near.separated(density)
+        smooth = SmoothPart(passes, leaves, blocks, couplings, dofs, len(layout.slot_dofs), scale)
 
     with workers.stage(SINGULAR):
-        moments = np.zeros_like(density)
+        moments = np.zeros(density.shape)
         entries = near.touching(moments, lambda pairs, cross: cross_entries(layout, pairs, -cross))
         entries.append(cell_entries(layout, cells, moments[0]))
         density[1] += moments[1]
         del near, moments
         singular = symmetric_matrix(space, entries, np.zeros(space.owned), 2 * scale)
 
-    with workers.stage(FAR):
-        far = FarField(workers, layout)
-        couplings = far.bases.couplings(far.between_cells)
-        arguments = far.dof_bases(), blocks, couplings, dofs, len(layout.slot_dofs), scale
-        smooth, picture = SmoothPart(far.bases.passes, *arguments), _picture(layout, far)
-
     with workers.stage(MASS):
-        _add_far_density(layout, far, couplings, density)
-        del far
         sums = row_sums(layout, dofs, cells, density[1])
         smooth.add_product(np.ones(space.owned), sums, -0.5 / scale)
         density[0] += density[1]
@@ -127,5 +130,5 @@ def _picture(layout: Layout, far: FarField) -> np.ndarray:
     near = partition.near[clusters.kind[partition.near[:, 1]] != FACET]
     pairs = np.concatenate([near, far.between_cells])
     ranks = np.append(np.full(len(near), -1), far.bases.rank[far.between_cells].min(axis=1))
-    boxes = np.stack([start[pairs], clusters.count[pairs]], axis=2).reshape(-1, 4)
+    boxes = np.stack([start[pairs], clusters.length[pairs]], axis=2).reshape(-1, 4)
     return np.column_stack([boxes, ranks]).astype(np.min_scalar_type(-1 - boxes.max(initial=2**15)))

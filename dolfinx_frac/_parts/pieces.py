@@ -14,14 +14,15 @@ from dolfinx_frac._cells.elements import Elements
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.gamma import dot, minus
 from dolfinx_frac._parts.frames import Task
-from dolfinx_frac._quadrature.settings import DEGREES, Rules
+from dolfinx_frac._quadrature.settings import DEGREES
 from dolfinx_frac._runtime.jit import compiled, inlined, internal
 
 # Pieces with equal keys are integrated together. A key has these digits, in base 32.
 DEGREE_X, DEGREE_Y, DIM_X, DIM_Y, DEGREE_CHORD, GRADE, SHARED, ON_FACET, CUT = range(9)
 _DROPPED = -1
 _SMALLEST = 2.0**-20  # of a part, relative to its element; float32 holds such parts exactly
-_PIECES_PER_ROUND = 16384
+_PIECES_PER_ROUND = 4096  # in 2D, to stay in the cache; 3D has more keys, and takes four times that
+_DEALS = 32  # room for the pieces that one pair starts with
 
 
 class Pieces(NamedTuple):
@@ -36,9 +37,9 @@ class Pieces(NamedTuple):
     closest: np.ndarray  # (2, 4) scratch: its closest points
 
     @classmethod
-    def allocate(cls, rules: Rules) -> "Pieces":
+    def allocate(cls, task: Task) -> "Pieces":
         """Make room for one round."""
-        n = _PIECES_PER_ROUND + rules.budget + 32
+        n = _PIECES_PER_ROUND * (4 if task.gamma.dim == 3 else 1) + task.rules.budget + _DEALS
         lists = np.empty(n, np.int64), np.empty(n, np.int64), np.empty((n, 2), np.int64)
         parts = np.empty((n, 2, 4, 4), np.float32), np.empty((n, 2))
         return cls(*lists, *parts, np.zeros((2, 4, 3)), np.zeros((2, 4)))
@@ -243,13 +244,13 @@ def cut_into_pieces(
     first: int,
     pieces: Pieces,
     failed: np.ndarray,
-) -> tuple[int, int]:
+) -> tuple[int, np.int64]:
     """List the pieces of pairs from ``first`` on, as many as fit; return next pair and count.
 
     ``failed`` marks the pairs that would need more pieces than the budget allows.
     """
     n, size = np.int64(0), task.gamma.dim + 1
-    while first < len(pairs) and n < _PIECES_PER_ROUND:
+    while first < len(pairs) and n + task.rules.budget + _DEALS < len(pieces.key):
         a, b, end = np.int64(pairs[first, 0]), np.int64(pairs[first, 1]), n
         shared, in_a, in_b = shared_vertices(elements.vertices, a, b)
         facet = elements.kind[b] == FACET

@@ -10,12 +10,12 @@ from dolfinx import fem
 from dolfinx_frac._forms.vector import apply_lifting
 from dolfinx_frac._problems.krylov import Krylov, reason_name
 from dolfinx_frac._problems.nullspace import ConstantModes
-from dolfinx_frac._problems.system import System
+from dolfinx_frac._problems.system import Problem, System
 
 _Reason = PETSc.KSP.ConvergedReason
 
 
-class LinearProblem:
+class LinearProblem(Problem):
     """Finds u with a(u, v) = L(v) for all v, like ``dolfinx.fem.petsc.LinearProblem``.
 
     By default it uses CG for a symmetric matrix and GMRES otherwise, with `Preconditioner`, to a
@@ -91,23 +91,3 @@ class LinearProblem:
         self._solver.solve(free, system.x)
         system.impose(system.x, 1.0)
         free.destroy()
-
-    @property
-    def A(self) -> PETSc.Mat:
-        """The matrix, as of the last solve."""
-        return self._system.matrix
-
-    @property
-    def b(self) -> PETSc.Vec:
-        """The right-hand side, as of the last solve."""
-        return self._system.b
-
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The Krylov solver."""
-        return self._solver
-
-    @property
-    def u(self) -> Any:
-        """The solution: a ``fem.Function``, or a list of them for a block form."""
-        return self._system.u

@@ -9,10 +9,10 @@ from dolfinx import fem
 
 from dolfinx_frac._forms.derivative import derivative
 from dolfinx_frac._problems.krylov import Krylov, reason_name
-from dolfinx_frac._problems.system import System
+from dolfinx_frac._problems.system import Problem, System
 
 
-class NonlinearProblem:
+class NonlinearProblem(Problem):
     """Finds u with F(u; v) = 0 for all v, by Newton's method on PETSc's SNES.
 
     The linear solves have the defaults of `LinearProblem`. The nonlocal operator is built once.
@@ -84,23 +84,3 @@ class NonlinearProblem:
             raise
         system.store(system.x)
         return system.u
-
-    @property
-    def A(self) -> PETSc.Mat:
-        """The last Jacobian."""
-        return self._system.matrix
-
-    @property
-    def b(self) -> PETSc.Vec:
-        """The last residual."""
-        return self._system.b
-
-    @property
-    def solver(self) -> PETSc.SNES:
-        """The nonlinear solver."""
-        return self._solver
-
-    @property
-    def u(self) -> Any:
-        """The solution: a ``fem.Function``, or a list of them for a block form."""
-        return self._system.u

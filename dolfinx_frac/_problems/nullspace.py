@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_frac._cells.space import Space
+from dolfinx_frac._forms.form import as_form
 from dolfinx_frac._forms.vector import fields_of
 from dolfinx_frac._problems.preconditioner import diagonal_blocks, shell_of
 from dolfinx_frac._problems.sparse_algebra import is_symmetric, times, with_values
@@ -32,7 +33,7 @@ class ConstantModes:
             if shell is None or anywhere(system.comm, len(shell.constrained)):
                 continue
             forms = [row[k] for row in system.assembler.forms]
-            if any(term.source.exterior and term.scale() for term in forms[k]._terms):
+            if any(term.source.exterior and term.scale() for term in as_form(forms[k])._terms):
                 continue
             column = [
                 system.matrix.getNestSubMatrix(i, k) for i, f in enumerate(forms) if f and i != k

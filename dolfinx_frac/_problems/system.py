@@ -84,3 +84,30 @@ class System:
         with together(self.comm):
             if not all(np.isfinite(part.array_r).all() for part in fields_of(b)):
                 raise ValueError(f"{what} is NaN or infinite. Check the data and the coefficients.")
+
+
+class Problem:
+    """The attributes that both kinds of problem show."""
+
+    _system: System
+    _solver: Any
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The matrix or Jacobian, as of the last solve."""
+        return self._system.matrix
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right-hand side or residual, as of the last solve."""
+        return self._system.b
+
+    @property
+    def solver(self) -> Any:
+        """The KSP of a linear problem, or the SNES of a nonlinear one."""
+        return self._solver
+
+    @property
+    def u(self) -> Any:
+        """The solution: a ``fem.Function``, or a list of them for a block form."""
+        return self._system.u

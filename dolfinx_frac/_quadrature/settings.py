@@ -57,7 +57,7 @@ def choose_settings(dim: int, tol: Any, overrides: Mapping[str, Any] | None = No
     if not 0.999999e-6 <= tol <= 1.000001e-2:
         raise ValueError(f"tol must lie between 1e-6 and 1e-2, but it is {tol:g}.")
     leaf_size = (16, 64, 256)[dim - 1]
-    settings = Settings(tol, tol, tol, leaf_size, (0.9, 0.32, 0.3)[dim - 1], tol >= 5e-5)
+    settings = Settings(tol, tol, tol, leaf_size, (0.9, 0.36, 0.3)[dim - 1], tol >= 5e-5)
     changes = {}
     for name, value in dict(overrides or {}).items():
         if name not in Settings._fields[1:]:
@@ -84,7 +84,7 @@ def compression_goal(
     stronger elsewhere: ``contrast`` is the ratio of its strongest and weakest amplitude.
     """
     gain = max(1.0, 32.0 ** orders[0] / math.sqrt(contrast))
-    a, b, c = np.array(_SLACK[dim - 1]) * settings.compression_tol * [gain**0.25, gain, gain]
+    a, b, c = np.array(_SLACK[dim - 1]) * settings.compression_tol * [gain**0.4, gain, gain]
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
 
