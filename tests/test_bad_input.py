@@ -22,6 +22,7 @@ def assemble(msh=None, kernel=KERNEL, element=("Lagrange", 1), **options):
     ("options", "error", "message"),
     [
         ({"s": 1.0}, ValueError, r"order s must lie in \[0, 1\)"),
+        ({"s": 1 - 1e-8}, ValueError, "1e-7 below 1"),
         ({"s": -0.1}, ValueError, r"\[0, 1\)"),
         ({"s": np.nan}, ValueError, "NaN"),
         ({"s": lambda x: 2 * x[0]}, ValueError, r"\[0, 1\).* in cell"),
@@ -138,6 +139,7 @@ def test_forms():
         (lambda: frac.NonlocalForm(u, v, KERNEL, overrides={"leaf": 3}), ValueError, "leaf_size"),
         (lambda: frac.fractional_laplacian(u, v, 0), ValueError, r"\(0, 1\)"),
         (lambda: frac.assemble_vector(a), ValueError, "must be a linear form"),
+        (lambda: frac.assemble_vector(w.x.array, v * ufl.dx), TypeError, "PETSc.Vec"),
         (lambda: frac.assemble_parts(a + a), ValueError, "one nonlocal term"),
         (lambda: frac.LinearProblem(a, q * ufl.dx), ValueError, "test function"),
         (

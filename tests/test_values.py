@@ -55,3 +55,11 @@ def test_bump_problem(case):
     assert len(uh.x.array) - len(bcs[0].dof_indices()[0]) == case["unknowns"]
     assert output.integral(uh * ufl.dx) == pytest.approx(case["integral"], 1e-4)
     assert uh.x.array.max() == pytest.approx(case["max"], 1e-4)
+
+
+@pytest.mark.parametrize("s", [0.999, 0.999999])
+def test_order_near_one(s):
+    exact = 2 / ((2 - 2 * s) * (3 - 2 * s))
+    assert affine_energy_of(unit_mesh(1, 50), frac.FractionalKernel(s)) == pytest.approx(
+        exact, 1e-4
+    )

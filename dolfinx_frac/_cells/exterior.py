@@ -67,8 +67,13 @@ def read_exterior(
     exterior: Exterior,
     length: float,
     tol: float,
-) -> tuple[Elements, np.ndarray, float]:
-    """Return the facets, a mask of the local dofs with infinite energy, and s_ext. Collective."""
+) -> tuple[Elements, np.ndarray, float, float]:
+    """Read the boundary. Collective.
+
+    Returns:
+        The facets; a mask of the local dofs with infinite energy; s_ext; and the least 1 - σ on
+        this rank's facets that have no such dof.
+    """
     dim, terms = space.dim, cells.polynomials.shape[2]
     order, amplitude = _constants(space, cells, kernel, exterior, length)
     parent, local = boundary
@@ -99,4 +104,4 @@ def read_exterior(
         kind=np.full(n, FACET, np.int8),
         values=np.zeros((n, 0, 4)),
     )
-    return facets, rigid, order
+    return facets, rigid, order, 1 - highest[~rigid[dofs].any(axis=1)].max(initial=0)

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from dolfinx_frac._cells.coefficients import basis_table, number, sampler
 from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW
-from dolfinx_frac._cells.kernel import FractionalKernel, Normalisation, check_range
+from dolfinx_frac._cells.kernel import HIGHEST_ORDER, FractionalKernel, Normalisation, check_range
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule, term_count
@@ -168,16 +168,14 @@ def _settle_unresolved(space: Space, fit: Fit, error: np.ndarray, tol: float) ->
     dim, terms = space.dim, fit.polynomials.shape[2]
     probes = np.concatenate([np.eye(dim + 1, 4), simplex_rule(dim, 4)[0]])
     highest = (monomials(dim, terms, probes).T @ fit.polynomials[:, ORDER_ROW].T).max(axis=0)
-    error = np.where(highest >= 1 - 1e-7, np.inf, error)
+    error = np.where(highest >= HIGHEST_ORDER, np.inf, error)
     rough = np.flatnonzero(error > 0.1)
     points, weights = simplex_rule(dim, TOP_FIT_DEGREE)
     means = fit.polynomials[rough] @ (monomials(dim, terms, points) @ weights) / weights.sum()
     with together(space.comm):
-        if np.any(means[:, ORDER_ROW] >= 1 - 1e-7):
-            cell = rough[np.argmax(means[:, ORDER_ROW])]
-            raise ValueError(
-                f"The order s is within 1e-7 of 1 in {space.describe(cell)}; lower it."
-            )
+        check_range(
+            "s", means[:, ORDER_ROW].clip(min=0), lambda i: f" in {space.describe(rough[i])}"
+        )
     fit.polynomials[rough] = 0
     fit.polynomials[rough, :, 0] = means
     fit.degree[rough] = fit.variation[rough] = fit.nearness[rough] = 0

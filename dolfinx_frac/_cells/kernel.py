@@ -8,15 +8,18 @@ import numpy as np
 
 from dolfinx_frac._cells.coefficients import check_coefficient, number
 
+HIGHEST_ORDER = 1 - 1e-7  # closer to 1, the singular integrals can't be told from divergent ones
+
 
 def check_range(name: str, values: Any, where: Callable[[int], str] = lambda _: "") -> None:
     """Raise unless these values are orders (``name`` ends in "s") or else diffusivities."""
     values = np.ravel(values)
     order = name.endswith("s")
-    valid = (values >= 0) & (values < 1) if order else (values > 0) & (values < np.inf)
+    valid = (values >= 0) & (values < HIGHEST_ORDER) if order else (values > 0) & (values < np.inf)
     if not valid.all():
         i = int(np.argmin(valid))
         rule = "The order {} must lie in [0, 1)" if order else "{} must be positive and finite"
+        rule += " and be at least 1e-7 below 1" * bool(order and HIGHEST_ORDER <= values[i] < 1)
         found = "NaN" if np.isnan(values[i]) else f"{values[i]:.12g}"
         raise ValueError(f"{rule.format(name)}, but it is {found}{where(i)}.")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_frac._cells.elements import (
     AMPLITUDE_ROW,
+    ORDER_ROW,
     Elements,
     join,
     measure_and_diameter,
@@ -51,6 +52,7 @@ class Model:
     rigid: np.ndarray  # mask of the local dofs whose basis functions have infinite energy
     exterior_order: float | None
     contrast: float  # between the kernel's strengths in neighbouring cells
+    margin: float  # how close the order comes to a value at which an energy diverges
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
 
@@ -110,13 +112,14 @@ def read_model(
         values=np.zeros((n, 0, 4)),
     )
     contrast = _local_contrast(space, elements)
-    rigid, outside = np.zeros(len(space.global_dofs), bool), None
+    rigid, outside, margin = np.zeros(len(space.global_dofs), bool), None, 1.0
     if exterior is not None:
-        facets, rigid, outside = read_exterior(
+        facets, rigid, outside, margin = read_exterior(
             space, elements, boundary, kernel, exterior, length, tol
         )
         elements = join(elements, facets)
 
+    margin = extent(comm, np.append(1 - fit.polynomials[:, ORDER_ROW, 0], margin))[0]
     top = extent(comm, elements.polynomials[:, AMPLITUDE_ROW, 0])[1]
     elements.polynomials[:, AMPLITUDE_ROW, 0] -= top
     scale, weight = 4.0**top, None
@@ -142,6 +145,7 @@ def read_model(
         rigid,
         outside,
         contrast,
+        margin,
         fingerprint,
     )
 

@@ -89,7 +89,15 @@ def conditions_on(function_space: Any, bcs: list[fem.DirichletBC]) -> list[fem.D
 def constrained_dofs(space: Space, bcs: list[fem.DirichletBC]) -> np.ndarray:
     """Return a mask of the local dofs that the conditions fix. Collective."""
     lists = [bc.dof_indices()[0] for bc in conditions_on(space.function_space, bcs)]
-    return space.marked(np.concatenate([np.zeros(0, np.int32), *lists]))
+    listed = np.concatenate([np.zeros(0, np.int32), *lists])
+    constrained = space.marked(listed)
+    with together(space.comm):
+        if constrained[: space.owned].sum() > len(np.unique(listed[listed < space.owned])):
+            raise ValueError(
+                "A Dirichlet condition lists a ghost dof that its owner does not list, so the "
+                "ranks disagree. Use volume_constraint, or fem.locate_dofs_topological."
+            )
+    return constrained
 
 
 def warn_of_point_conditions(space: Space, constrained: np.ndarray, order: np.ndarray) -> None:

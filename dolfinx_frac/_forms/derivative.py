@@ -28,13 +28,18 @@ def derivative(form: Any, coefficient: Any, argument: Any = None) -> Any:
         return [[f if f._terms or f._local is not None else None for f in row] for row in rows]
     result = _differentiate(form, coefficient, argument)
     kernels = [term.source.kernel for term in as_form(form)._terms]
-    hidden = any(callable(c) for k in kernels for c in (k.s, k.kappa))
+    hidden = any(_is_opaque(c) for k in kernels for c in (k.s, k.kappa))
     if hidden and not result._terms and result._local is None:
         raise ValueError(
             "The form does not depend on this Function. To differentiate with respect to s or "
             "kappa, give the kernel that Function or a UFL expression in it, not a callable."
         )
     return result
+
+
+def _is_opaque(value: Any) -> bool:
+    """Tell a user's callable, which may read any Function, from other coefficients."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | type)
 
 
 def _differentiate(form: Any, coefficient: Any, argument: Any) -> NonlocalForm:

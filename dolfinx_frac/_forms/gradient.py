@@ -36,6 +36,9 @@ def coefficient_gradient(term: Term, nonzero: np.ndarray) -> np.ndarray:
     space, names = source.space, dependent_coefficients(source.kernel, function)
     if function.ufl_shape != ():
         raise NotImplementedError("Gradients are supported for scalar Functions only.")
+    own = function.function_space.ufl_element().embedded_superdegree
+    if own > TOP_FIT_DEGREE:
+        raise NotImplementedError(f"Gradients need a Function of degree {TOP_FIT_DEGREE} or less.")
     for name in names if source.exterior else ():
         if getattr(source.exterior, name) is None:
             raise ValueError(
@@ -44,7 +47,6 @@ def coefficient_gradient(term: Term, nonzero: np.ndarray) -> np.ndarray:
             )
     with source.reading(nonzero) as (workers, model):
         # A change of ln κ is the Function's basis over κ, so it has the degree of both.
-        own = function.function_space.ufl_element().embedded_superdegree
         terms = extent(space.comm, model.elements.terms)[1]
         fitted = next(m for m in range(TOP_FIT_DEGREE + 1) if term_count(space.dim, m) >= terms)
         linear = (

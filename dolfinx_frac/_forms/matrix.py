@@ -124,6 +124,8 @@ def assemble_matrix(
         product, transpose product and diagonal, or a nest for a block form. It keeps its values
         when the form's inputs change later.
     """
+    if isinstance(a, PETSc.Mat):
+        raise TypeError("assemble_matrix returns a new matrix: call A = assemble_matrix(a, bcs).")
     assembler = MatrixAssembler(a, as_conditions(bcs), float(diag))
     assembler.assemble()
     return assembler.matrix

@@ -12,7 +12,7 @@ from dolfinx_frac._cells.versions import ghosted_vector, lift
 from dolfinx_frac._forms.constraints import as_conditions, conditions_on, constrained_dofs
 from dolfinx_frac._forms.form import NonlocalForm, Term, as_form, is_blocked
 from dolfinx_frac._forms.gradient import coefficient_gradient
-from dolfinx_frac._runtime.collective import extent
+from dolfinx_frac._runtime.collective import anywhere, extent
 
 _NEGLIGIBLE = 1e-7  # of a function's largest value: what rounding leaves on a boundary
 
@@ -62,6 +62,11 @@ def add_linear_form(b: PETSc.Vec, form: NonlocalForm, bcs: list[fem.DirichletBC]
 
 def fields_of(vector: PETSc.Vec) -> list[PETSc.Vec]:
     """Return the parts of a nest, or the vector itself."""
+    if not isinstance(vector, PETSc.Vec):
+        raise TypeError(
+            f"Vectors must be PETSc.Vec, not {type(vector).__name__}. For a fem.Function f, "
+            "pass f.x.petsc_vec."
+        )
     return list(vector.getNestSubVecs()) if vector.getType() == "nest" else [vector]
 
 
@@ -77,8 +82,8 @@ def assemble_vector(b: Any, L: Any = None) -> PETSc.Vec:
     A list of forms gives a nest. As in DOLFINx, the caller then sums the ghost entries with
     ``b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)``. Collective.
     """
-    if not isinstance(b, PETSc.Vec):
-        b, L = None, b if L is None else L
+    if L is None:
+        b, L = None, b
     forms = [as_form(form, 1, "L") for form in (L if is_blocked(L) else [L])]
     if b is None:
         b = create_vector([form._spaces[0] for form in forms], is_blocked(L))
@@ -112,11 +117,12 @@ def apply_lifting(b: PETSc.Vec, a: Any, bcs: Any, x0: Any = None, alpha: float =
         x0: For each A_j, a ghosted vector; by default zero.
         alpha: The factor above.
     """
+    parts = fields_of(b)
     rows = a if b.getType() == "nest" else [a]
     if not (is_blocked(a) and all(map(is_blocked, rows)) and all(map(is_blocked, bcs))):
         raise TypeError("a must be a list of forms and bcs a list of lists: [a], [bcs].")
     shifts = fields_of(x0) if isinstance(x0, PETSc.Vec) else x0 or [None] * len(bcs)
-    for part, row in zip(fields_of(b), rows, strict=True):
+    for part, row in zip(parts, rows, strict=True):
         for form, conditions, shift in zip(row, bcs, shifts, strict=True):
             if form is not None:
                 _lift(part, as_form(form, 2, "a"), as_conditions(conditions), shift, alpha)
@@ -133,5 +139,5 @@ def _lift(
         data = np.zeros(space.owned)
         for bc in bcs:
             bc.set(data, None if x0 is None else x0.array_r, 1.0)
-        if extent(space.comm, data) != (0.0, 0.0):
+        if anywhere(space.comm, data.any()):
             b.array[:] -= alpha * _product(term, data, bcs, _nonzero(term, data))

@@ -146,7 +146,9 @@ class Layout:
         )
         thin = (self.stretch / max(dim - 1, 1)) ** 2 * 8 * _EPSILON > tol
         self.dtype: Any = np.float32 if single else np.float64
-        self.pair_dtype: Any = np.float64 if thin else self.dtype
+        self.pair_dtype: Any = (
+            np.float64 if thin or 4 * _EPSILON > tol * self.model.margin else self.dtype
+        )
 
     def to_model_order(self, rows: np.ndarray) -> np.ndarray:
         """Sum rows, one per element here, on the rank and in the order they came from."""

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_frac._forms.derivative import derivative
 from dolfinx_frac._problems.krylov import Krylov, reason_name
+from dolfinx_frac._problems.nullspace import ConstantModes
 from dolfinx_frac._problems.system import Problem, System
 
 
@@ -16,6 +17,7 @@ class NonlinearProblem(Problem):
     """Finds u with F(u; v) = 0 for all v, by Newton's method on PETSc's SNES.
 
     The linear solves have the defaults of `LinearProblem`. The nonlocal operator is built once.
+    If constants are in the Jacobian's null space, the solution keeps the guess's mean dof value.
 
     Args:
         F: The residual, a linear form in which ``u`` occurs; or a list of them.
@@ -40,6 +42,7 @@ class NonlinearProblem(Problem):
         self._solver = snes = PETSc.SNES().create(system.comm)
         snes.setTolerances(rtol=1e-9, stol=1e-10, max_it=50)
         snes.getKSP().setOperators(system.matrix)
+        constants = ConstantModes(system)
         # The callbacks must not refer to the solver, or the two would keep each other alive.
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
@@ -52,6 +55,8 @@ class NonlinearProblem(Problem):
             system.store(x)
             if system.assembler.assemble():
                 krylov.choose_method(solver.getKSP())
+                constants.detect()
+            constants.require_compatible(solver.getFunction()[0], residual=True)
 
         snes.setFunction(residual, system.b.duplicate())
         snes.setJacobian(jacobian, system.matrix)
@@ -78,9 +83,11 @@ class NonlinearProblem(Problem):
                     f"The nonlinear solver failed after {snes.getIterationNumber()} iterations, "
                     f"with {reason}. Start closer to the solution, or change petsc_options."
                 )
-        except BaseException:
+        except BaseException as error:
             for u, values in zip(system.functions, guess, strict=True):
                 u.x.array[:] = values
+            if isinstance(error, PETSc.Error) and error.__cause__ is not None:
+                raise error.__cause__ from None  # what a callback raised
             raise
         system.store(system.x)
         return system.u

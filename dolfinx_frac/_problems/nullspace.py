@@ -22,6 +22,7 @@ class ConstantModes:
     def __init__(self, system: System) -> None:
         self._system = system
         self._fields: dict[int, Space] = {}
+        self._sizes: dict[int, float] = {}
         self._symmetric = True
 
     def detect(self) -> None:
@@ -51,12 +52,16 @@ class ConstantModes:
             )
         self._symmetric = not modes or is_symmetric(system.matrix)
 
-    def require_compatible(self, b: PETSc.Vec) -> None:
-        """Raise unless the data sum to zero, and remove what rounding left of the sum."""
+    def require_compatible(self, b: PETSc.Vec, residual: bool = False) -> None:
+        """Raise unless the data sum to zero, and remove what rounding left of the sum.
+
+        A ``residual`` shrinks, so its sum is compared with the size of the largest so far.
+        """
         for k, space in self._fields.items() if self._symmetric else ():
             values = fields_of(b)[k].array
             total, size = reduced(space.comm, [values.sum(), np.abs(values).sum()])
-            if abs(total) > _MISFIT * size:
+            self._sizes[k] = max(size, self._sizes.get(k, 0.0) * residual)
+            if abs(total) > _MISFIT * self._sizes[k]:
                 raise ValueError(
                     "With no constraint, constants are in the null space, so the data are "
                     f"compatible only if L(1) = 0; but L(1) = {total:.3g}. Subtract the source's "

@@ -143,6 +143,16 @@ def test_null_space():
             frac.LinearProblem(form, v * dx).solve()
 
 
+def test_null_space_of_a_nonlinear_problem():
+    V, u, v = p1(unit_mesh(1, 40))
+    uh, kernel, x = fem.Function(V), frac.FractionalKernel(0.6), ufl.SpatialCoordinate(V.mesh)
+    F = frac.NonlocalForm(uh, v, kernel) + uh.dx(0) ** 3 * v.dx(0) * dx - (x[0] - 0.5) * v * dx
+    frac.NonlinearProblem(F, uh).solve()
+    assert np.abs(global_vector(F)).max() < 1e-9 and abs(gathered(uh)[2].mean()) < 1e-12
+    with pytest.raises(ValueError, match="null space"):
+        frac.NonlinearProblem(F - v * dx, uh).solve()
+
+
 def test_ranks_without_free_dofs_and_no_free_dof_at_all():
     V, u, v = p1(unit_mesh(1, 60))
     a = frac.NonlocalForm(u, v, frac.FractionalKernel(0.6))
