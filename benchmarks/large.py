@@ -23,7 +23,7 @@ from output import say
 import dolfinx_frac as frac
 
 dim = int(sys.argv[1])
-tol, sizes, minutes, gigabytes = {2: (1e-4, [1000], 5, 8), 3: (1e-3, [16, 24, 32, 46], 15, 12)}[dim]
+tol, sizes, minutes, gigabytes = {2: (1e-4, [1000], 5, 8), 3: (1e-3, [12, 20, 30, 46], 15, 12)}[dim]
 values = json.loads((Path(__file__).parents[1] / "tests/reference/values.json").read_text())
 cases = values["affine_energy"]["cases"]
 exact = next(case["value"] for case in cases if case["dim"] == dim and "sin" in case["s"])

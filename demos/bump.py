@@ -36,6 +36,7 @@ def bump_problem(n: int, eta: float = 0.2, tol: float = 1e-4) -> tuple[Any, Any,
 
 
 def main(n: int, folder: Path) -> fem.Function:
+    frac.assemble_matrix(bump_problem(32)[0])  # compiles on a first run, outside the times below
     a, v, bcs = bump_problem(n)
     problem = frac.LinearProblem(a, 20 * v * ufl.dx, bcs=bcs)
     uh = problem.solve()

@@ -38,7 +38,8 @@ def test_bump(ranks, tmp_path):
 
 def test_convergence(run):
     slopes = run("convergence", 128)
-    assert 0.85 < slopes["+0.2"] < 1.25 and 0.85 < slopes["-0.2"] < 1.25
+    # First order is approached from above, as the smooth part's second-order error dies out.
+    assert 1 < slopes["+0.2"] < 1.35 and 1 < slopes["-0.2"] < 1.35
     assert 1.8 < slopes["smooth"] < 2.3 and -1.6 < slopes["condition"] < -1.2
 
 

@@ -210,7 +210,7 @@ def _refine(
         cut, kink = np.int64(high > horizon), 0
         if cut and low < horizon:  # the integrand is not smooth, and needs many points
             share = (pieces.fraction[n, 0] * pieces.fraction[n, 1]) ** 0.7
-            share *= min(size / horizon, 1.0) ** 2 * (8.0 if shared else 1.0)
+            share *= min(size / horizon, 3.0) ** 2 * (3.0 if shared else 1.0)
             kink = int((rules.cut_scale * share) ** rules.cut_power) + 1
         degree_x = _degree(rules.ratio[min(shared, 1), pieces.dims[n, 0]], gap, x[0]) + cut
         degree_y = _degree(rules.ratio[min(shared, 1), pieces.dims[n, 1]], gap, y[0]) + cut

@@ -32,10 +32,10 @@ _ERROR = np.array(
 # By dimension, in cell diameters: the closest that far blocks come, and near ones' usual farthest.
 _FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.6, 3.0)]
 # By dimension: the constant and the inverse order of the error on a piece that the horizon cuts.
-_CUT = [(0.0, 1.0), (0.2, 0.4), (0.1, 0.25)]
+_CUT = [(0.0, 1.0), (0.3, 0.4), (0.06, 0.25)]
 CUT_FLOOR = (0.0, 0.0, 1e-4)  # the best accuracy that such pieces are given
 # By dimension, in tolerances: the errors of skeleton, modes and couplings.
-_SLACK = [(0.05, 0.05, 0.05), (0.8, 0.6, 0.4), (2.0, 1.5, 1.0)]
+_SLACK = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.35), (1.0, 0.7, 0.5)]
 
 
 class Settings(NamedTuple):
@@ -83,7 +83,7 @@ def compression_goal(
     higher the order, the more energy those have in the near field, unless the kernel is far
     stronger elsewhere: ``contrast`` is the ratio of its strongest and weakest amplitude.
     """
-    gain = max(1.0, 32.0 ** orders[0] / math.sqrt(contrast))
+    gain = max(1.0, 40.0 ** orders[0] / math.sqrt(contrast))
     a, b, c = np.array(_SLACK[dim - 1]) * settings.compression_tol * [gain**0.4, gain, gain]
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
@@ -162,6 +162,7 @@ def build_rules(
             radial_span[facet, k, j] = first, len(radial[-1])
             first += len(radial[-1])
 
+    cut_tol = max(tol, CUT_FLOOR[dim - 1])
     return Rules(
         points=np.concatenate([rule[0] for rule in simplex]),
         weights=np.concatenate([rule[1] for rule in simplex]),
@@ -175,6 +176,6 @@ def build_rules(
         block_degree=min(far + 5, 13),
         split_degree=(21, 21, 13)[dim - 1],
         budget=(256, 16384 if horizon else 2048, 32768)[dim - 1],
-        cut_scale=_CUT[dim - 1][0] / max(tol, CUT_FLOOR[dim - 1]),
+        cut_scale=_CUT[dim - 1][0] / cut_tol * max(1e-4 / cut_tol, 1.0) ** 0.25,
         cut_power=_CUT[dim - 1][1],
     )
