@@ -19,7 +19,7 @@ from dolfinx_frac._cells.space import Space, outward_normals
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._quadrature.settings import TOP_GRADE
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
-from dolfinx_frac._runtime.collective import extent
+from dolfinx_frac._runtime.collective import agreed, extent
 
 
 def _uniform_value(space: Space, polynomials: np.ndarray, name: str, keyword: str) -> float:
@@ -37,7 +37,8 @@ def _constants(
     space: Space, cells: Elements, kernel: FractionalKernel, exterior: Exterior, length: float
 ) -> tuple[float, float]:
     """Return the order and log2 of the amplitude off the mesh."""
-    s, kappa = exterior_value(exterior, "s"), exterior_value(exterior, "kappa")
+    given = {f"Exterior.{name}": exterior_value(exterior, name) for name in ("s", "kappa")}
+    s, kappa = (v if v is None else agreed(space.comm, name, v) for name, v in given.items())
     orders, level = cells.polynomials[:, ORDER_ROW], np.log2(length)
     normalised = kernel.kappa is Normalisation
     if s is None:

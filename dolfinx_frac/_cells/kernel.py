@@ -4,11 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_frac._cells.coefficients import check_coefficient, number
 
 HIGHEST_ORDER = 1 - 1e-7  # closer to 1, the singular integrals can't be told from divergent ones
+
+
+def _alone() -> bool:
+    """Tell whether an error may be raised at once. Under MPI the form raises it, on all ranks."""
+    return MPI.COMM_WORLD.size == 1
 
 
 def check_range(name: str, values: Any, where: Callable[[int], str] = lambda _: "") -> None:
@@ -89,10 +96,11 @@ class FractionalKernel:
         self.s, self.kappa = s, kappa
         self.horizon, self.tempering, self.weight = horizon, tempering, weight
         self._latest: Any = None  # keeps the last operator for the next form on this kernel
-        check_kernel(self)
+        if _alone():
+            _check_kernel(self)
 
 
-def check_kernel(kernel: FractionalKernel) -> tuple[float, float]:
+def _check_kernel(kernel: FractionalKernel) -> tuple[float, float]:
     """Check what needs no mesh; return the horizon, infinite if there is none, and λ."""
     for name in ("s",) if kernel.kappa is Normalisation else ("s", "kappa"):
         constant = check_coefficient(getattr(kernel, name), name)
@@ -123,7 +131,7 @@ class Exterior:
 
     def __init__(self, s: Any = None, kappa: Any = None) -> None:
         self.s, self.kappa = s, kappa
-        for name in ("s", "kappa"):
+        for name in ("s", "kappa") if _alone() else ():
             exterior_value(self, name)
 
 
@@ -136,18 +144,24 @@ def exterior_value(exterior: Exterior, name: str) -> float | None:
     return value
 
 
-def check_exterior(kernel: FractionalKernel, exterior: Exterior | None) -> None:
-    """Raise unless the kernel can be combined with this exterior."""
+def check_term(kernel: FractionalKernel, exterior: Exterior | None) -> tuple[float, float]:
+    """Check a kernel, an exterior and their combination; return what `_check_kernel` does."""
+    if not isinstance(kernel, FractionalKernel):
+        raise TypeError(f"kernel must be a FractionalKernel, not {type(kernel).__name__}.")
+    horizon, tempering = _check_kernel(kernel)
     if exterior is None:
-        return
+        return horizon, tempering
     if not isinstance(exterior, Exterior):
         raise TypeError(f"exterior must be an Exterior() or None, not {exterior!r}.")
     for name in ("s", "kappa"):
         exterior_value(exterior, name)
-    horizon, tempering = check_kernel(kernel)
+    for order in (number(kernel.s, "s"), exterior_value(exterior, "s")):
+        if order is not None and kernel.kappa is Normalisation:
+            Normalisation.check(order)
     used = {"horizon": horizon < math.inf, "tempering": tempering, "weight": kernel.weight}
     for name in (name for name, value in used.items() if value):
         raise NotImplementedError(
             f"A kernel with {name}= can't be combined with Exterior. Mesh a collar around the "
             "domain instead, and fix u on it with volume_constraint."
         )
+    return horizon, tempering

@@ -21,8 +21,7 @@ from dolfinx_frac._cells.grades import choose_grades
 from dolfinx_frac._cells.kernel import (
     Exterior,
     FractionalKernel,
-    check_exterior,
-    check_kernel,
+    check_term,
     exterior_value,
 )
 from dolfinx_frac._cells.space import Space
@@ -31,7 +30,7 @@ from dolfinx_frac._kernels.gamma import Gamma
 from dolfinx_frac._kernels.weight import WeightCallback, symmetric_weight
 from dolfinx_frac._quadrature.settings import CUT_FLOOR, TOP_GRADE, Settings
 from dolfinx_frac._quadrature.simplex import term_count
-from dolfinx_frac._runtime.collective import extent, together, warn
+from dolfinx_frac._runtime.collective import agreed, extent, together, warn
 from dolfinx_frac._runtime.workers import Workers
 
 _ANCHORS = 8  # points that each rank offers as y when the weight is probed
@@ -66,10 +65,10 @@ def read_model(
     """Read and check the mesh and the coefficients. Collective."""
     comm, dim, n, tol = space.comm, space.dim, space.cell_count, settings.quadrature_tol
     with together(comm):
-        horizon, tempering = check_kernel(kernel)
-        check_exterior(kernel, exterior)
+        horizon, tempering = check_term(kernel, exterior)
         if not np.isfinite(space.mesh.geometry.x).all():
             raise ValueError("The mesh has coordinates that are NaN or infinite.")
+    horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
     if horizon < math.inf and tol < 0.999 * CUT_FLOOR[dim - 1]:
         message = (
             f"In 3D, pairs of cells that the horizon cuts are integrated to about "

@@ -14,13 +14,13 @@ from dolfinx_frac._cells.kernel import (
     Exterior,
     FractionalKernel,
     Normalisation,
-    check_exterior,
+    check_term,
     required_number,
 )
 from dolfinx_frac._cells.space import Space, check_space
 from dolfinx_frac._forms.source import Source
 from dolfinx_frac._quadrature.settings import choose_settings
-from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.collective import agreed, together
 
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
 
@@ -40,7 +40,7 @@ class Term(NamedTuple):
             value = math.prod(required_number(f, "A form's scale") for f in self.factors)
             if not math.isfinite(value):
                 raise ValueError(f"A nonlocal form's scale must be finite, but it is {value}.")
-        return value
+        return agreed(self.source.space.comm, "A form's scale", value)
 
     def spaces(self) -> list[Any]:
         """Return the function spaces of the arguments, the test function's first."""
@@ -79,11 +79,11 @@ class NonlocalForm:
     ) -> None:
         u, v = _ordered(u, v)
         space = Space(v.ufl_function_space())
-        if not isinstance(kernel, FractionalKernel):
-            raise TypeError(f"kernel must be a FractionalKernel, not {type(kernel).__name__}.")
         with together(space.comm):
-            check_exterior(kernel, exterior)
+            check_term(kernel, exterior)
             settings = choose_settings(space.dim, tol, overrides)
+        for name, value in settings._asdict().items():
+            agreed(space.comm, name, value)
         self._terms: tuple[Term, ...] = (Term(Source(space, kernel, exterior, settings), u, v),)
         self._local: ufl.Form | None = None
         self._spaces = self._terms[0].spaces()
@@ -160,9 +160,6 @@ def fractional_laplacian(
         tol: As in `NonlocalForm`.
     """
     kernel, exterior = FractionalKernel(s, Normalisation), Exterior(exterior_s)
-    for order in (number(s, "s"), number(exterior_s, "exterior_s")):
-        if order is not None:
-            Normalisation.check(order)
     return NonlocalForm(u, v, kernel, exterior=exterior, tol=tol)
 
 

@@ -1,6 +1,7 @@
 """Errors, warnings and reductions that all ranks agree on."""
 
 import contextlib
+import math
 import os
 import pickle
 import warnings
@@ -64,6 +65,17 @@ def extent(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
     local = [-values.min(), values.max()] if values.size else [-np.inf, -np.inf]
     low, high = reduced(comm, local, MPI.MAX)
     return -float(low), float(high)
+
+
+def agreed(comm: MPI.Comm, name: str, value: float) -> float:
+    """Return one value for all ranks, having checked that theirs differ only by rounding."""
+    low, high = extent(comm, np.array([value], np.float64))
+    if not math.isclose(low, high, rel_tol=1e-9):
+        raise ValueError(
+            f"{name} must be the same on all ranks, but it ranges from {low:.9g} to {high:.9g}. "
+            "If it comes from local data, such as a cell size, reduce it with comm.allreduce."
+        )
+    return high
 
 
 def anywhere(comm: MPI.Comm, flag: Any) -> bool:

@@ -122,6 +122,8 @@ def failing(x):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
+        ({"s": 0.5 + LAST}, ValueError, r"\[0, 1\)"),
+        ({"s": 0.5, "horizon": 1 - 2 * LAST}, ValueError, "horizon"),
         ({"s": lambda x: 0.5 + LAST + 0 * x[0]}, ValueError, r"\[0, 1\)"),
         ({"s": 0.5, "kappa": lambda x: np.nan if LAST else 1.0}, ValueError, "NaN"),
         ({"s": lambda x: 0.5 + 0 * (x if LAST else x[0])}, ValueError, "shape"),
@@ -151,6 +153,24 @@ def test_other_bad_input_on_one_rank():
     msh.geometry.x[:, 1] *= not LAST
     with pytest.raises(ValueError, match="degenerate"):
         frac.assemble_matrix(a)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs ranks that can disagree")
+@pytest.mark.parametrize("name", ["horizon", "tempering", "tol", "Exterior.s", "scale"])
+def test_numbers_that_differ_between_ranks(name):
+    _, u, v = p1(unit_mesh(1, 20))
+
+    def assemble(change):
+        value = 0.005 * (1 + change * LAST)
+        options = {name: value} if name in ("horizon", "tempering") else {}
+        exterior = frac.Exterior(value) if name == "Exterior.s" else None
+        kernel, tol = frac.FractionalKernel(0.3, **options), value if name == "tol" else 1e-4
+        a = frac.NonlocalForm(u, v, kernel, exterior=exterior, tol=tol)
+        return dense(value * a if name == "scale" else a)
+
+    with pytest.raises(ValueError, match=f"{name} must be the same on all ranks"):
+        assemble(0.1)
+    assert np.allclose(assemble(1e-14), assemble(0), rtol=1e-5, atol=1e-9)
 
 
 def test_warning_on_one_rank_reaches_all():
