@@ -7,9 +7,9 @@ from launch import ROOT, launch
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
-        (2, "test_distribution or test_problems"),
+        (2, "test_distribution or test_problems or leak"),
         (3, "not leak"),
-        (5, "test_distribution and not leak"),
+        (5, "test_distribution"),
     ],
 )
 def test_ranks(ranks, selection):

@@ -8,9 +8,10 @@ import numpy as np
 
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._parts.operator import Operator
+from dolfinx_frac._runtime.garbage import HeldByPetsc
 
 
-class Shell:
+class Shell(HeldByPetsc):
     """``local + Σ scale · operator``, whose constrained rows and columns are ``diag`` times I's.
 
     Attributes:

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
@@ -23,6 +22,7 @@ from dolfinx_frac._cells.space import Space
 from dolfinx_frac._parts.operator import Operator, build_operator
 from dolfinx_frac._quadrature.settings import Settings
 from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.garbage import collect_garbage, watch
 from dolfinx_frac._runtime.workers import Workers
 
 
@@ -76,7 +76,8 @@ class Source:
             operator = self._find(model.fingerprint, passive)
             if operator is None:
                 self._latest = self.kernel._latest = None
-                PETSc.garbage_cleanup(self.space.comm)
+                watch(self.space.mesh)
+                collect_garbage(self.space.comm)
                 operator = build_operator(workers, model, passive)
                 token = self.space.comm.bcast(
                     next(_COUNTER) * MPI.COMM_WORLD.size + MPI.COMM_WORLD.rank

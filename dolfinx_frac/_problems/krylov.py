@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from dolfinx_frac._problems.options import prefixed_options
 from dolfinx_frac._problems.preconditioner import Preconditioner, diagonal_blocks, shell_of
 from dolfinx_frac._problems.sparse_algebra import is_symmetric
+from dolfinx_frac._runtime.garbage import collect_garbage
 from dolfinx_frac._runtime.workers import serial_blas
 
 _NEED_ENTRIES = {"lu", "cholesky", "ilu", "icc", "qr", "svd", "sor", "eisenstat", "bjacobi", "asm"}
@@ -96,4 +97,4 @@ class Krylov:
         self._refuse_factorisation(ksp.getPC().getType())
         with prefixed_options(self._prefix, self._options), serial_blas():
             yield
-        PETSc.garbage_cleanup(ksp.comm)
+        collect_garbage(ksp.comm.tompi4py())

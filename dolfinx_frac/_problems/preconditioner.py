@@ -10,6 +10,7 @@ from dolfinx_frac._forms.shell import Shell
 from dolfinx_frac._problems.hierarchy import Level, build_hierarchy, finest_level
 from dolfinx_frac._problems.sparse_algebra import add_diagonal, added, is_symmetric
 from dolfinx_frac._runtime.collective import reduced
+from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
 from dolfinx_frac._runtime.workers import serial_blas
 
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
@@ -94,7 +95,7 @@ class _ShellBlock:
             y.array[self._free] = self._factor * self._cycle.x.array_r
 
 
-class Preconditioner:
+class Preconditioner(HeldByPetsc):
     """A multilevel preconditioner for the matrices of `assemble_matrix`, as a PETSc Python PC.
 
     It takes local terms into account, is symmetric if the matrix is, and follows changes of the
@@ -130,7 +131,7 @@ class Preconditioner:
                     "Preconditioner needs a matrix from dolfinx_frac.assemble_matrix, not one of "
                     f"type {block.getType()}. Pass such a matrix as the KSP's second operator."
                 )
-        PETSc.garbage_cleanup(matrix.comm)
+        collect_garbage(matrix.comm.tompi4py())
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to an approximation of the matrix's inverse times x."""

@@ -12,9 +12,10 @@ from dolfinx_frac._forms.form import as_linear_form, block_spaces, is_blocked
 from dolfinx_frac._forms.matrix import MatrixAssembler
 from dolfinx_frac._forms.vector import add_linear_form, create_vector, fields_of
 from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.garbage import HeldByPetsc
 
 
-class System:
+class System(HeldByPetsc):
     """A form or a block form with its unknowns, conditions and right-hand side."""
 
     def __init__(self, a: Any, linear: Any, name: str, u: Any, bcs: Any) -> None:

@@ -5,7 +5,6 @@ import gc
 from mpi4py import MPI
 
 import numpy as np
-import psutil
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -178,22 +177,3 @@ def test_warning_on_one_rank_reaches_all():
     kernel = frac.FractionalKernel(lambda x: np.where(x[0] < 0.02, 0.2, 0.8))
     with pytest.warns(frac.AccuracyWarning, match="jump"):
         frac.assemble_matrix(frac.NonlocalForm(u, v, kernel))
-
-
-def test_operators_leak_neither_memory_nor_communicators():
-    _, u, v = p1(unit_mesh(1, 1500))
-
-    def state():
-        gc.collect()
-        probe = WORLD.Dup()  # takes the lowest free handle
-        handle = probe.py2f()
-        probe.Free()
-        return psutil.Process().memory_info().rss, handle
-
-    for k in range(110):
-        if k == 10:
-            memory, handle = state()
-        a = frac.NonlocalForm(u, v, frac.FractionalKernel(0.3 + k / 200), tol=1e-6)
-        size = sum(frac.assemble_parts(a).nbytes.values()) / WORLD.size
-    assert state()[1] == handle
-    assert state()[0] - memory < 10 * size + 2e6
