@@ -100,7 +100,9 @@ def rerun(*arguments: Any, ranks: int = 0, **environment: str) -> Any:
     """Run this script again in new processes, and return the JSON on its last line."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [*["mpirun", "-n", str(ranks)] * (ranks > 0), sys.executable, sys.argv[0], *arguments]
-    settings = {**os.environ, "PATH": path, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", **environment}
+    settings = {**os.environ, "PATH": path, **environment}
+    if ranks > os.cpu_count():  # waiting ranks then sleep, which would slow a timed product
+        settings["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     text = subprocess.check_output(list(map(str, command)), env=settings, stdin=subprocess.DEVNULL)
     return json.loads(text.splitlines()[-1])
 

@@ -1,6 +1,6 @@
 """Speed-up on 2 ranks and 2 threads, memory on 8 ranks, and the traffic of a product.
 
-Run it without mpirun; it starts the ranks itself.
+Run it without mpirun; it starts the ranks itself. Each time is the least of three rounds.
 """
 
 import common  # isort: skip
@@ -41,8 +41,13 @@ def measure(n: int) -> None:
 
 
 def main() -> None:
-    one, two = common.rerun(512), common.rerun(512, ranks=2)
-    threads, eight = common.rerun(512, OMP_NUM_THREADS="2"), common.rerun(512, ranks=8)
+    setups = {}, {"ranks": 2}, {"OMP_NUM_THREADS": "2"}
+    rounds = [[common.rerun(512, **setup) for setup in setups] for _ in range(3)]
+    one, two, threads = (
+        {key: min(run[key] for run in runs) for key in runs[0]}
+        for runs in zip(*rounds, strict=True)
+    )
+    eight = common.rerun(512, ranks=8)
     print(f"261,121 unknowns on one core: {one['assembly']:.1f} s, product {one['product']:.3f} s,")
     print(f"K takes {one['size'] / 1e6:.0f} MB, the peak above idle is {one['peak'] / 1e6:.0f} MB")
     common.verdict("assembly on 2 ranks", one["assembly"] / two["assembly"], 1.7, False, " times")
