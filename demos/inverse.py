@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 
 import dolfinx_frac as frac
 
-BACKGROUND, NOISE, PENALTY = 0.5, 0.01, 2e-5
+BACKGROUND, NOISE, PENALTY = 0.5, 0.01, 3e-6
 
 
 def true_order(x: np.ndarray) -> np.ndarray:
