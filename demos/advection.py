@@ -33,15 +33,15 @@ def main(n: int, folder: Path) -> list[tuple[float, float, float]]:
 
     history = []
     with output.picture(folder / "advection.png", 3) as axes:
-        for quarter, (ax, steps) in enumerate(zip(axes, (0, 20, 10), strict=True)):
+        for ax, time, steps in zip(axes, ("0", "π/2", "π"), (0, 20, 10), strict=True):
             for _ in range(steps):
                 dt.value = np.pi / 2 / steps
                 problem.solve()
             history.append(tuple(output.integral(w * uh * ufl.dx) for w in (1, x[0], x[1])))
             output.say(
-                "t = {}π/2: integral {:.6f}, moments {:+.4f} {:+.4f}".format(quarter, *history[-1])
+                "t = {}: integral {:.6f}, moments {:+.4f} {:+.4f}".format(time, *history[-1])
             )
-            output.draw(ax, uh, f"t = {quarter}π/2")
+            output.draw(ax, uh, f"t = {time}")
     return history
 
 
