@@ -8,7 +8,10 @@ from PyNucleus import dofmapFactory, fractionalOrderFactory, kernelFactory
 from PyNucleus_fem.mesh import mesh2d
 
 job = np.load(sys.argv[1])
-mesh = mesh2d(job["x"], job["cells"].astype(np.int32))
+x, cells = job["x"], job["cells"].astype(np.int32)
+clockwise = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
+cells[clockwise] = cells[clockwise, ::-1]  # its boundary normals follow the cells' orientation
+mesh = mesh2d(x, cells)
 dofs = dofmapFactory("P1", mesh)  # without the boundary's
 left, right = job["orders"]
 order = left if left == right else fractionalOrderFactory("leftRight", left, right)
