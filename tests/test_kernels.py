@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from dolfinx_frac._h2.blocks import BOTH, FORWARD, PADDING, TRANSPOSED, BlockList, Blocks
+from dolfinx_frac._h2.blocks import BOTH, FORWARD, PADDING, TRANSPOSED, BlockList, Blocks, Shelf
 from dolfinx_frac._kernels.lanes import load, store
 from dolfinx_frac._kernels.power import exp2, log2
 from dolfinx_frac._quadrature.radial import radial_rule
@@ -66,3 +66,16 @@ def test_block_product(dtype, bound, mode):
     BlockList([blocks.shortened()]).apply(x, y, mode)
     expected = (matrix * (mode != TRANSPOSED) + matrix.T * (mode != FORWARD)) @ x[:80]
     np.testing.assert_allclose(y, np.pad(expected, (0, PADDING)), rtol=bound)
+
+
+def test_shelf_keeps_every_part_across_slabs():
+    rng, shelf, given = np.random.default_rng(2), Shelf(), []
+    for k, size in enumerate([0, 5_000_000, *rng.integers(1, 400_000, 80), 0]):
+        data = rng.uniform(0, 255, size).astype([np.uint8, np.float32, np.float64][k % 3])
+        given.append(Blocks(np.zeros((k, 4), np.int32), data))
+        shelf.add(given[-1])
+    for kept, part in zip(shelf.parts, given, strict=True):
+        assert kept.layout is part.layout and kept.data.dtype == part.data.dtype
+        assert kept.data.flags.aligned and np.array_equal(kept.data, part.data)
+    slabs = {id(kept.data.base) for kept in shelf.parts if kept.data.base is not None}
+    assert 2 <= len(slabs) <= 4

@@ -12,6 +12,7 @@ from dolfinx_frac._h2.blocks import (
     TRANSPOSED,
     BlockList,
     Blocks,
+    Shelf,
     with_padding,
 )
 from dolfinx_frac._h2.coupling import Catalogue, couple
@@ -173,10 +174,10 @@ class NestedBases:
     def couplings(self, pairs: np.ndarray, slope: bool = False) -> BlockList:
         """Evaluate γ, or if ``slope`` -γ ln r, on far blocks. Collective."""
         pairs, tol = pairs[self.rank[pairs].all(axis=1)], self._goal.coupling_tol
-        parts: list[Blocks] = []
+        blocks = Shelf()
         self._workers.run(
             lambda part: couple(self._gamma, self._known, pairs[part], tol, slope),
             chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK),
-            parts.append,
+            blocks.add,
         )
-        return BlockList(parts)
+        return BlockList(blocks.parts)

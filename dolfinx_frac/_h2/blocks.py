@@ -23,6 +23,7 @@ from dolfinx_frac._runtime.jit import compiled, inlined
 PADDING = 16  # vectors and block data end with this many spare entries, for whole-vector loads
 FORWARD, TRANSPOSED, BOTH = 1, 2, 3
 _LOOKAHEAD = 2048  # entries; a block is read by strips, an order that defeats the hardware's guess
+_HUGE_PAGE, _SLAB = 2**21, 2**25  # bytes
 _TAIL = np.repeat([1.0, 0.0], SHORT)
 
 
@@ -68,6 +69,33 @@ class Blocks(NamedTuple):
     def nbytes(self) -> int:
         """Bytes held."""
         return self.layout.nbytes + self.data.nbytes
+
+
+class Shelf:
+    """Collects `Blocks`, moving their data into slabs as they arrive.
+
+    NumPy asks Linux for huge pages for large arrays only, and a product reads those faster.
+    """
+
+    def __init__(self) -> None:
+        self.parts: list[Blocks] = []
+        self._room, self._bytes = np.empty(0, np.uint8), 0
+
+    def add(self, part: Blocks) -> None:
+        """Keep the blocks. Less than a huge page in all, or a large part, stays where it is."""
+        size = part.data.nbytes
+        self._bytes += size
+        if self._bytes > _HUGE_PAGE and size < 2 * _HUGE_PAGE:
+            if size > len(self._room):
+                slab = np.empty(_SLAB + _HUGE_PAGE, np.uint8)
+                self._room = slab[-slab.ctypes.data % _HUGE_PAGE :][:_SLAB]
+            data, self._room = (
+                self._room[:size].view(part.data.dtype),
+                self._room[size + -size % 8 :],
+            )
+            data[:] = part.data
+            part = Blocks(part.layout, data)
+        self.parts.append(part)
 
 
 @inlined

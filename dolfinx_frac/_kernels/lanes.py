@@ -156,7 +156,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
         address = builder.bitcast(_address(context, builder, sig, values, 1), cgutils.voidptr_t)
-        hints = [ir.IntType(32)(value) for value in (0, 3, 1)]  # to read, to keep, data
+        hints = [ir.IntType(32)(value) for value in (0, 2, 1)]  # to read, into L2, data
         kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in (address, *hints)])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, *hints])

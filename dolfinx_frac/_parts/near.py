@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import Blocks
+from dolfinx_frac._h2.blocks import Blocks, Shelf
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.gamma import KernelRoom
 from dolfinx_frac._kernels.lanes import aligned
@@ -45,17 +45,17 @@ class NearField:
     def separated(self, moments: np.ndarray) -> list[Blocks]:
         """Add the moments of pairs that don't touch; return their blocks on slots. Collective."""
         count, near = self._layout.partition.clusters.length, self._layout.partition.near
-        blocks = []
+        blocks = Shelf()
 
         def collect(result: Any) -> None:
-            blocks.append(result[0])
+            blocks.add(result[0])
             self._touching.append(result[1])
             for rows, values in result[2:]:
                 add_rows(moments.reshape(-1, moments.shape[2]), rows, values)
 
         parts = chunks(np.maximum(count[near], 48).prod(axis=1), _BULK_PAIRS_PER_CHUNK)
         self._workers.run(self._blocks, [near[part] for part in parts], collect)
-        return blocks
+        return blocks.parts
 
     def touching(
         self, moments: np.ndarray, use: Callable[[np.ndarray, np.ndarray], Any]
