@@ -12,6 +12,7 @@ import json
 import resource
 import subprocess
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -62,9 +63,11 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def product_seconds(matrix: Any) -> float:
+    """Return the best of 20 means over 5 products, as `peer_side.py` takes it."""
     x, y = matrix.createVecs()
     x.setRandom()
-    return seconds(lambda: [matrix.mult(x, y) for _ in range(5)], 6) / 5
+    best = min(timeit.repeat(lambda: matrix.mult(x, y), number=5, repeat=20)) / 5
+    return comm.allreduce(best, MPI.MAX)
 
 
 def operator_bytes(a: frac.NonlocalForm, bcs: list) -> int:

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import timeit
 
 import numpy as np
 from PyNucleus import dofmapFactory, fractionalOrderFactory, kernelFactory
@@ -24,14 +25,9 @@ assembly = time.perf_counter() - start
 numbers = np.asarray(dofs.dofs)
 vertex = np.empty(dofs.num_dofs, int)
 vertex[numbers[numbers >= 0]] = np.asarray(mesh.cells)[numbers >= 0]
-energies, products = [], []
-for w in job["probes"]:
-    w = np.ascontiguousarray(w[vertex])
-    for _ in range(5):
-        start = time.perf_counter()
-        product = matrix * w
-        products.append(time.perf_counter() - start)
-    energies.append(2 * w @ product)  # its form carries a factor 1/2
+probes = np.ascontiguousarray(job["probes"][:, vertex])
+energies = [2 * w @ (matrix * w) for w in probes]  # its form carries a factor 1/2
+product = min(timeit.repeat(lambda: matrix * probes[-1], number=5, repeat=20)) / 5
 
 size = matrix.getMemorySize()
-np.savez(sys.argv[2], assembly=assembly, product=min(products), nbytes=size, energies=energies)
+np.savez(sys.argv[2], assembly=assembly, product=product, nbytes=size, energies=energies)
