@@ -1,6 +1,7 @@
-"""Refuses work that will not fit in memory."""
+"""Refuses work that will not fit in memory, and gives freed memory back to the system."""
 
 import contextlib
+import ctypes
 import resource
 from pathlib import Path
 
@@ -15,6 +16,12 @@ _CONTROL_GROUPS = [
     ("/sys/fs/cgroup/memory.max", "anon"),
     ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "total_rss"),
 ]
+
+
+def trim_heap() -> None:
+    """Release the free pages that glibc keeps between small arrays, where large ones can't go."""
+    with contextlib.suppress(AttributeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
 
 
 def free_on_node() -> float:

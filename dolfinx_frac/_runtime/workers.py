@@ -18,8 +18,10 @@ import numpy as np
 import threadpoolctl
 
 from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.memory import trim_heap
 
 _BAR_DELAY = 1.0  # seconds of assembly before a bar appears
+_TRIM_DELAY = 3.0  # a shorter assembly frees too little to be worth giving back
 
 
 def thread_count() -> int:
@@ -88,10 +90,12 @@ class Workers(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Time the body under this name."""
+        """Time the body under this name, and give back the memory that it freed."""
         self._stage, start = name, time.perf_counter()
         with self._timer(f"dolfinx_frac: {name}"):
             yield
+            if time.perf_counter() - self._began > _TRIM_DELAY:
+                trim_heap()
         self.seconds[name] += time.perf_counter() - start
 
     def run(
