@@ -1,11 +1,13 @@
 """Speed-up on 2 ranks and 2 threads, memory on 8 ranks, and the traffic of a product.
 
-Run it without mpirun; it starts the ranks itself. Each time is the least of three rounds.
+Run it without mpirun; it starts the ranks itself. Each time is the least of three rounds. Two
+separate serial runs at once show what speed-up the machine allows: virtual cores may be shared.
 """
 
 import common  # isort: skip
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 from dolfinx import fem, mesh
@@ -40,16 +42,23 @@ def measure(n: int) -> None:
         print(json.dumps(figures | dict(messages=messages, sent=sent)))
 
 
+def one_round() -> list[dict]:
+    """Measure one core, two ranks, two threads, and the slower of two serial runs at once."""
+    runs = [common.rerun(512, **setup) for setup in ({}, {"ranks": 2}, {"OMP_NUM_THREADS": "2"})]
+    with ThreadPoolExecutor(2) as pool:
+        return [*runs, max(pool.map(common.rerun, [512] * 2), key=lambda run: run["assembly"])]
+
+
 def main() -> None:
-    setups = {}, {"ranks": 2}, {"OMP_NUM_THREADS": "2"}
-    rounds = [[common.rerun(512, **setup) for setup in setups] for _ in range(3)]
-    one, two, threads = (
+    rounds = [one_round() for _ in range(3)]
+    one, two, threads, separate = (
         {key: min(run[key] for run in runs) for key in runs[0]}
         for runs in zip(*rounds, strict=True)
     )
     eight = common.rerun(512, ranks=8)
     print(f"261,121 unknowns on one core: {one['assembly']:.1f} s, product {one['product']:.3f} s,")
     print(f"K takes {one['size'] / 1e6:.0f} MB, the peak above idle is {one['peak'] / 1e6:.0f} MB")
+    print(f"two separate runs at once: {2 * one['assembly'] / separate['assembly']:.2f} times")
     common.verdict("assembly on 2 ranks", one["assembly"] / two["assembly"], 1.7, False, " times")
     print(f"product on 2 ranks: {one['product'] / two['product']:.2f} times")
     common.verdict("on 2 threads", one["assembly"] / threads["assembly"], 1.7, False, " times")
