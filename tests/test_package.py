@@ -2,6 +2,7 @@
 
 import ast
 import os
+import platform
 import pty
 import signal
 import subprocess
@@ -9,12 +10,14 @@ import sys
 import time
 
 import dolfinx
+import psutil
 import pytest
 from launch import ROOT, environment, launch
 from matplotlib.figure import Figure
 from support import p1, unit_mesh
 
 import dolfinx_frac as frac
+from dolfinx_frac._runtime.memory import trim_heap
 
 LAYERS = ["_runtime", "_kernels", "_quadrature", "_h2", "_cells", "_parts", "_forms", "_problems"]
 
@@ -119,3 +122,11 @@ def test_stages_are_timed_and_blocks_are_drawn():
     assert len(ax.collections) == 2 and area == 3200**2
     for stage in ("B, touching cells", "K, far blocks", "M, density"):
         assert dolfinx.common.timing(f"dolfinx_frac: {stage}")[0] > 0
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other C libraries are left alone")
+def test_holes_in_the_heap_are_given_back():
+    kept = [b"x" * (50_000 + k) for k in range(2000)][::100]
+    before = psutil.Process().memory_info().rss
+    trim_heap()
+    assert before - psutil.Process().memory_info().rss > 50e6 and len(kept) == 20
