@@ -58,6 +58,9 @@ def main() -> None:
     eight = common.rerun(512, ranks=8)
     print(f"261,121 unknowns on one core: {one['assembly']:.1f} s, product {one['product']:.3f} s,")
     print(f"K takes {one['size'] / 1e6:.0f} MB, the peak above idle is {one['peak'] / 1e6:.0f} MB")
+    for runs in rounds:
+        times = ", ".join(f"{run['assembly']:.1f}" for run in runs)
+        print(f"a round on one core, 2 ranks, 2 threads, and as two separate runs: {times} s")
     print(f"two separate runs at once: {2 * one['assembly'] / separate['assembly']:.2f} times")
     common.verdict("assembly on 2 ranks", one["assembly"] / two["assembly"], 1.7, False, " times")
     print(f"product on 2 ranks: {one['product'] / two['product']:.2f} times")

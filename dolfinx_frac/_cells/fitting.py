@@ -22,7 +22,7 @@ from dolfinx_frac._runtime.workers import Workers, chunks
 # The highest degree of each round, and the rule whose points it samples. A cell that one round
 # does not resolve goes on to the next.
 ROUNDS = {2: 5, 4: 10, TOP_FIT_DEGREE: 18}
-_SAMPLES_PER_CHUNK = 40_000
+_SAMPLES_PER_CHUNK = 120_000
 _RANGE = 4.5  # of a function over a simplex, in standard deviations
 
 

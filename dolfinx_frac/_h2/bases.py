@@ -162,7 +162,7 @@ class NestedBases:
         self._known = Catalogue(
             table(),
             np.concatenate([own.points, points.pull(own.points)]),
-            with_padding(np.concatenate([own.factors, factors.pull(own.factors)])),
+            with_padding(own.factors, factors.pull(own.factors)),
         )
         self.offset = self._known.table[:, 2]
         return modes

@@ -27,9 +27,9 @@ _HUGE_PAGE, _SLAB = 2**21, 2**25  # bytes
 _TAIL = np.repeat([1.0, 0.0], SHORT)
 
 
-def with_padding(data: np.ndarray) -> np.ndarray:
-    """Return a copy with the spare entries at its end."""
-    return np.concatenate([data, np.zeros(PADDING, data.dtype)])
+def with_padding(*parts: np.ndarray) -> np.ndarray:
+    """Return a copy of the parts end to end, followed by the spare entries."""
+    return np.concatenate([*parts, np.zeros(PADDING, parts[0].dtype)])
 
 
 @compiled

@@ -18,7 +18,7 @@ from dolfinx_frac._runtime.exchange import runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
 
-_POINTS_PER_BATCH = 16_000
+_POINTS_PER_BATCH = 32_000
 _MIDDLE_RANGE = np.array([4.0, 1.0])  # from (s, amplitude) to log2 of sqrt(κ) r^-s at r = 1/16
 _ORDER_MARGIN = 0.25  # a gradient needs the kernel's slope in s, so its proxies span more orders
 

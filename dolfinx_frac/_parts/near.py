@@ -15,7 +15,7 @@ from dolfinx_frac._parts.frames import Scratch
 from dolfinx_frac._parts.layout import Layout
 from dolfinx_frac._parts.pairs import PairRoom, integrate_pieces, largest_pack
 from dolfinx_frac._parts.pieces import Pieces, cut_into_pieces, shared_vertices
-from dolfinx_frac._runtime.collective import warn
+from dolfinx_frac._runtime.collective import anywhere, warn
 from dolfinx_frac._runtime.exchange import add_rows, runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
@@ -160,8 +160,10 @@ class NearField:
     def _warn_unresolved(self) -> None:
         """Name the most stretched cell among the pairs that subdivision gave up on."""
         layout, elements, space = self._layout, self._layout.elements, self._layout.model.space
-        badness = np.zeros(len(elements.kind))
         rows = np.concatenate([np.zeros(0, np.int32), *self._unresolved])
+        if not anywhere(layout.comm, len(rows)):
+            return
+        badness = np.zeros(len(elements.kind))
         badness[rows] = elements.diameter[rows] ** space.dim / elements.measure[rows]
         count = layout.to_model_order(np.column_stack([badness, badness > 0]))[: space.cell_count]
         stretch, message = count[:, 0] / np.maximum(count[:, 1], 1), None
