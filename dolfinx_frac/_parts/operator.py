@@ -88,7 +88,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     with workers.stage(SINGULAR):
         moments = np.zeros(density.shape)
         entries = near.touching(moments, lambda pairs, cross: cross_entries(layout, pairs, -cross))
-        entries.append(cell_entries(layout, cells, moments[0]))
+        entries += cell_entries(workers, layout, cells, moments[0])
         density[1] += moments[1]
         del near, moments
         singular = symmetric_matrix(space, entries, np.zeros(space.owned), 2 * scale)
@@ -97,7 +97,8 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         sums = row_sums(layout, dofs, cells, density[1])
         smooth.add_product(np.ones(space.owned), sums, -0.5 / scale)
         density[0] += density[1]
-        mass = symmetric_matrix(space, [cell_entries(layout, cells, density[0])], sums, 2 * scale)
+        entries = cell_entries(workers, layout, cells, density[0])
+        mass = symmetric_matrix(space, entries, sums, 2 * scale)
     seconds = dict(workers.seconds)
     return Operator(singular, smooth, mass, passive, model.rigid, profile, seconds, picture)
 

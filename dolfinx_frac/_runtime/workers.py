@@ -122,7 +122,7 @@ class Workers(contextlib.ExitStack):
         pending: collections.deque[Future[Any]] = collections.deque()
         for job in jobs:
             pending.append(self._pool.submit(work, job))
-            if len(pending) > 2 * self.threads:
+            if len(pending) > 3 * self.threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
