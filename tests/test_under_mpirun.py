@@ -7,7 +7,7 @@ from launch import ROOT, launch
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
-        (2, "test_distribution or test_problems or leak"),
+        (2, "test_distribution or leak"),
         (3, "not leak"),
         (5, "test_distribution"),
     ],

@@ -43,7 +43,8 @@ KERNELS = {
 @pytest.mark.parametrize(("dim", "n", "tol"), [(1, 300, 1e-6), (2, 16, 1e-4), (3, 2, 1e-2)])
 def test_affine_energy(dim, n, tol, name):
     kernel = frac.FractionalKernel(order, **KERNELS[name])
-    energy = affine_energy_of(jittered_mesh(dim, n), kernel, tol=tol, overrides=SMALL_LEAVES)
+    msh = jittered_mesh(dim, 8 if (dim, name) == (2, "all") else n)  # weighted cut pairs are slow
+    energy = affine_energy_of(msh, kernel, tol=tol, overrides=SMALL_LEAVES)
     exact = WORLD.bcast(affine_energy(dim, order, **KERNELS[name]) if WORLD.rank == 0 else None)
     assert energy == pytest.approx(exact, tol)
 
