@@ -5,8 +5,8 @@ import numba
 import numpy as np
 
 import dolfinx_frac as frac
-from dolfinx_frac._kernels.lanes import LANES, aligned, load, store
-from dolfinx_frac._kernels.power import exp2, log2
+from dolfinx_frac._simd.lanes import LANES, aligned, load, store
+from dolfinx_frac._simd.power import exp2, log2
 
 
 @numba.njit

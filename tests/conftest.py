@@ -1,3 +1,7 @@
+import sys
+
+from mpi4py import MPI
+
 import pytest
 
 import dolfinx_frac._forms.source as source
@@ -11,3 +15,13 @@ def builds(monkeypatch):
     record, build = [], source.build_operator
     monkeypatch.setattr(source, "build_operator", lambda *a: record.append(1) or build(*a))
     return record
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_logreport(report):
+    """Stop all ranks at a failure: the others may be waiting for this one, and would hang."""
+    world = MPI.COMM_WORLD
+    if report.failed and world.size > 1:
+        print(f"\nRank {world.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stdout__)
+        sys.__stdout__.flush()
+        world.Abort(1)

@@ -19,7 +19,17 @@ from support import p1, unit_mesh
 import dolfinx_frac as frac
 from dolfinx_frac._runtime.memory import trim_heap
 
-LAYERS = ["_runtime", "_kernels", "_quadrature", "_h2", "_cells", "_parts", "_forms", "_problems"]
+LAYERS = [
+    "_runtime",
+    "_simd",
+    "_kernels",
+    "_quadrature",
+    "_h2",
+    "_cells",
+    "_operator",
+    "_forms",
+    "_problems",
+]
 
 ASSEMBLE = """
 import sys

@@ -1,4 +1,4 @@
-"""Runs tests/parallel under the real launcher. They also run on one rank, as ordinary tests."""
+"""Runs the tests marked `parallel` under the real launcher. They also run on one rank."""
 
 import pytest
 from launch import ROOT, launch
@@ -21,6 +21,8 @@ def test_ranks(ranks, selection):
         "no:cacheprovider",
         "-k",
         selection,
-        ROOT / "tests/parallel",
+        "-m",
+        "parallel",
+        ROOT / "tests",
     )
     assert launch(*arguments, ranks=ranks).count(" passed") == ranks

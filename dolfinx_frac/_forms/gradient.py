@@ -12,7 +12,7 @@ from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
 from dolfinx_frac._cells.kernel import FractionalKernel, Normalisation
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._forms.form import Term
-from dolfinx_frac._parts.sensitivity import polynomial_gradient
+from dolfinx_frac._operator.sensitivity import polynomial_gradient
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE, TOP_GRADE
 from dolfinx_frac._quadrature.simplex import term_count
 from dolfinx_frac._runtime.collective import extent, together

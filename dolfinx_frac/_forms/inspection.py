@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx_frac._forms.constraints import as_conditions, constrained_dofs
 from dolfinx_frac._forms.form import Term, as_form
 from dolfinx_frac._forms.shell import Shell, part_bytes
-from dolfinx_frac._parts.operator import MASS, SINGULAR, Operator
+from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
 from dolfinx_frac._runtime.memory import require_memory
 
 DENSE_LIMIT = 10_000

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._parts.operator import Operator
+from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._runtime.garbage import HeldByPetsc
 
 

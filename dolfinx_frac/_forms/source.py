@@ -19,7 +19,7 @@ import numpy as np
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel
 from dolfinx_frac._cells.model import Model, read_model
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._parts.operator import Operator, build_operator
+from dolfinx_frac._operator.operator import Operator, build_operator
 from dolfinx_frac._quadrature.settings import Settings
 from dolfinx_frac._runtime.collective import together
 from dolfinx_frac._runtime.garbage import collect_garbage, watch

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._kernels.lanes import (
+from dolfinx_frac._runtime.exchange import offsets
+from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._simd.lanes import (
     LANES,
     SHORT,
     Vector,
@@ -17,8 +19,6 @@ from dolfinx_frac._kernels.lanes import (
     store,
     total,
 )
-from dolfinx_frac._runtime.exchange import offsets
-from dolfinx_frac._runtime.jit import compiled, inlined
 
 PADDING = 16  # vectors and block data end with this many spare entries, for whole-vector loads
 FORWARD, TRANSPOSED, BOTH = 1, 2, 3

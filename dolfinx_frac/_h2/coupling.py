@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._h2.blocks import PADDING, Blocks, with_padding
-from dolfinx_frac._h2.dense import multiply, padded_length
 from dolfinx_frac._kernels.gamma import (
     KERNEL_FIELDS,
     ORDER,
@@ -20,7 +19,9 @@ from dolfinx_frac._kernels.gamma import (
     evaluate,
     pack_points,
 )
-from dolfinx_frac._kernels.lanes import (
+from dolfinx_frac._runtime.jit import compiled, internal
+from dolfinx_frac._simd.dense import multiply, padded_length
+from dolfinx_frac._simd.lanes import (
     LANES,
     SHORT,
     aligned,
@@ -30,8 +31,7 @@ from dolfinx_frac._kernels.lanes import (
     store,
     total,
 )
-from dolfinx_frac._kernels.power import exp2
-from dolfinx_frac._runtime.jit import compiled, internal
+from dolfinx_frac._simd.power import exp2
 
 
 class Catalogue(NamedTuple):

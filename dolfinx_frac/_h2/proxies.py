@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_frac._kernels.gamma import ORDER, PLACE, POSITION, Gamma, KernelRoom, evaluate
-from dolfinx_frac._kernels.lanes import LANES, load, spread, store, total
-from dolfinx_frac._kernels.power import exp2
 from dolfinx_frac._runtime.jit import internal
+from dolfinx_frac._simd.lanes import LANES, load, spread, store, total
+from dolfinx_frac._simd.power import exp2
 
 MOST_PROXIES = 2048
 _FARTHEST = 1e6  # in gaps; beyond, the far field looks the same

@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_frac._h2.blocks import PADDING, with_padding
-from dolfinx_frac._h2.dense import (
+from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
+from dolfinx_frac._kernels.gamma import KERNEL_FIELDS, Gamma, KernelRoom, pack_points
+from dolfinx_frac._runtime.jit import compiled, internal
+from dolfinx_frac._simd.dense import (
     back_substitute,
     multiply,
     orthogonalise_rows,
     padded_length,
     pivoted_qr,
 )
-from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
-from dolfinx_frac._kernels.gamma import KERNEL_FIELDS, Gamma, KernelRoom, pack_points
-from dolfinx_frac._kernels.lanes import LANES, aligned, load, store
-from dolfinx_frac._kernels.power import exp2
-from dolfinx_frac._runtime.jit import compiled, internal
+from dolfinx_frac._simd.lanes import LANES, aligned, load, store
+from dolfinx_frac._simd.power import exp2
 
 
 class Compression(NamedTuple):

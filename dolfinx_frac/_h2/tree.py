@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._kernels.lanes import LANES
 from dolfinx_frac._runtime.jit import compiled, internal
+from dolfinx_frac._simd.lanes import LANES
 
 # Kinds of element. Each has a tree of its own, and only pairs with an active side interact.
 ACTIVE, PASSIVE, FACET = 0, 1, 2

@@ -1,1 +1,1 @@
-"""The kernel γ and the vector arithmetic that evaluates it."""
+"""The kernel γ, as compiled code evaluates it."""

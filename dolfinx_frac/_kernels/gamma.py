@@ -11,9 +11,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from dolfinx_frac._kernels.lanes import LANES, Vector, add_to, aligned, load, sqrt, store
-from dolfinx_frac._kernels.power import LN2, log2
 from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._simd.lanes import LANES, Vector, add_to, aligned, load, sqrt, store
+from dolfinx_frac._simd.power import LN2, log2
 
 POSITION = 0  # 3 fields: where the power of the distance is taken
 ORDER = 3  # s

@@ -17,8 +17,8 @@ import numpy as np
 
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._forms.shell import Shell
-from dolfinx_frac._parts.profile import Profile
-from dolfinx_frac._parts.sparse import symmetric_matrix
+from dolfinx_frac._operator.profile import Profile
+from dolfinx_frac._operator.sparse import symmetric_matrix
 from dolfinx_frac._problems.options import prefixed_options
 from dolfinx_frac._problems.sparse_algebra import (
     add_diagonal,

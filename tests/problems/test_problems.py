@@ -20,6 +20,8 @@ from support import (
 
 import dolfinx_frac as frac
 
+pytestmark = pytest.mark.parallel
+
 dx = ufl.dx
 
 

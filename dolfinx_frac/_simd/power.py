@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from dolfinx_frac._kernels.lanes import filled
+from dolfinx_frac._simd.lanes import filled
 
 LN2 = float(np.log(2.0))
 # exp2 saturates at plus and minus this, by bits of precision, so that no lane is ever infinite.

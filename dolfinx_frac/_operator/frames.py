@@ -19,10 +19,10 @@ from dolfinx_frac._kernels.gamma import (
     KernelRoom,
     modulated,
 )
-from dolfinx_frac._kernels.lanes import Vector, load, spread, store
-from dolfinx_frac._kernels.power import exp2
 from dolfinx_frac._quadrature.settings import Rules
 from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._simd.lanes import Vector, load, spread, store
+from dolfinx_frac._simd.power import exp2
 
 # Rows of a frame. Those that come in fours have one row for each of four vertices.
 CORNER = 0  # 3 fours: coordinates

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_frac._parts.layout import Layout
+from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._quadrature.settings import typical_rank
 from dolfinx_frac._runtime.memory import require_memory
 

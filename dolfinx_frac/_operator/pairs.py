@@ -6,10 +6,8 @@ import numpy as np
 
 from dolfinx_frac._cells.elements import Elements
 from dolfinx_frac._kernels.gamma import ORDER, POSITION, dot, minus, triple
-from dolfinx_frac._kernels.lanes import LANES, Vector, aligned, load, spread, sqrt, store
-from dolfinx_frac._kernels.power import LN2, exp2, log2
-from dolfinx_frac._parts.chords import chord_ends, clip_chord, split_chords
-from dolfinx_frac._parts.frames import (
+from dolfinx_frac._operator.chords import chord_ends, clip_chord, split_chords
+from dolfinx_frac._operator.frames import (
     FACE,
     FIELDS,
     LEFT,
@@ -28,8 +26,8 @@ from dolfinx_frac._parts.frames import (
     rule_point,
     within,
 )
-from dolfinx_frac._parts.interaction import contract, interact
-from dolfinx_frac._parts.pieces import (
+from dolfinx_frac._operator.interaction import contract, interact
+from dolfinx_frac._operator.pieces import (
     CUT,
     DEGREE_CHORD,
     DEGREE_X,
@@ -45,6 +43,8 @@ from dolfinx_frac._parts.pieces import (
 )
 from dolfinx_frac._quadrature.settings import Rules
 from dolfinx_frac._runtime.jit import compiled, inlined, internal
+from dolfinx_frac._simd.lanes import LANES, Vector, aligned, load, spread, sqrt, store
+from dolfinx_frac._simd.power import LN2, exp2, log2
 
 
 def largest_pack(rules: Rules, dim: int) -> int:

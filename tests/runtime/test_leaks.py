@@ -6,11 +6,14 @@ import gc
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import pytest
 import ufl
 from dolfinx import fem
 from support import p1, unit_mesh
 
 import dolfinx_frac as frac
+
+pytestmark = pytest.mark.parallel
 
 
 def allocated():

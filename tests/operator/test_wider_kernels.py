@@ -22,6 +22,8 @@ from support import (
 
 import dolfinx_frac as frac
 
+pytestmark = pytest.mark.parallel
+
 
 def weight(x, y):
     return 1 + 0.5 * np.sin(3 * (x[0] + y[0])) * np.exp(-4 * ((x - y) ** 2).sum(axis=0))

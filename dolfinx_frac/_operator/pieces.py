@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_frac._cells.elements import Elements
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.gamma import dot, minus
-from dolfinx_frac._parts.frames import Task
+from dolfinx_frac._operator.frames import Task
 from dolfinx_frac._quadrature.settings import DEGREES
 from dolfinx_frac._runtime.jit import compiled, inlined, internal
 

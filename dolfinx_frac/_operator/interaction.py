@@ -11,9 +11,7 @@ from dolfinx_frac._kernels.gamma import (
     minus,
     triple,
 )
-from dolfinx_frac._kernels.lanes import Vector, add_to, load, spread, store
-from dolfinx_frac._kernels.power import exp2
-from dolfinx_frac._parts.frames import (
+from dolfinx_frac._operator.frames import (
     LEFT,
     LOG_SUM,
     NORMAL,
@@ -26,6 +24,8 @@ from dolfinx_frac._parts.frames import (
     next_monomial,
 )
 from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._simd.lanes import Vector, add_to, load, spread, store
+from dolfinx_frac._simd.power import exp2
 
 
 @inlined

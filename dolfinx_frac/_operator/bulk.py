@@ -11,18 +11,7 @@ import numpy as np
 from dolfinx_frac._cells.elements import Elements
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.gamma import dot, minus
-from dolfinx_frac._kernels.lanes import (
-    LANES,
-    Vector,
-    add_to,
-    aligned,
-    load,
-    spread,
-    sqrt,
-    store,
-    total,
-)
-from dolfinx_frac._parts.frames import (
+from dolfinx_frac._operator.frames import (
     CORNER,
     DIAMETER,
     FIELDS,
@@ -39,9 +28,20 @@ from dolfinx_frac._parts.frames import (
     locate,
     plain_node,
 )
-from dolfinx_frac._parts.interaction import contract, interact
+from dolfinx_frac._operator.interaction import contract, interact
 from dolfinx_frac._quadrature.settings import DEGREES, Rules
 from dolfinx_frac._runtime.jit import compiled, inlined, internal
+from dolfinx_frac._simd.lanes import (
+    LANES,
+    Vector,
+    add_to,
+    aligned,
+    load,
+    spread,
+    sqrt,
+    store,
+    total,
+)
 
 _SINGLE_PAIR_COST = 60  # of leaving one pair for later, in evaluations of the kernel on all lanes
 

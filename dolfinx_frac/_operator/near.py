@@ -9,16 +9,16 @@ import numpy as np
 from dolfinx_frac._h2.blocks import Blocks, Shelf
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.gamma import KernelRoom
-from dolfinx_frac._kernels.lanes import aligned
-from dolfinx_frac._parts.bulk import BulkOutput, BulkRoom, integrate_blocks
-from dolfinx_frac._parts.frames import Scratch
-from dolfinx_frac._parts.layout import Layout
-from dolfinx_frac._parts.pairs import PairRoom, integrate_pieces, largest_pack
-from dolfinx_frac._parts.pieces import Pieces, cut_into_pieces, shared_vertices
+from dolfinx_frac._operator.bulk import BulkOutput, BulkRoom, integrate_blocks
+from dolfinx_frac._operator.frames import Scratch
+from dolfinx_frac._operator.layout import Layout
+from dolfinx_frac._operator.pairs import PairRoom, integrate_pieces, largest_pack
+from dolfinx_frac._operator.pieces import Pieces, cut_into_pieces, shared_vertices
 from dolfinx_frac._runtime.collective import anywhere, warn
 from dolfinx_frac._runtime.exchange import add_rows, runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
+from dolfinx_frac._simd.lanes import aligned
 
 _BULK_PAIRS_PER_CHUNK = 600_000
 _TOUCHING_PAIRS_PER_CHUNK = 8_000

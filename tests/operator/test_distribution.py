@@ -25,7 +25,9 @@ from support import (
 )
 
 import dolfinx_frac as frac
-from dolfinx_frac._parts.layout import Layout
+from dolfinx_frac._operator.layout import Layout
+
+pytestmark = pytest.mark.parallel
 
 LAST = WORLD.rank == WORLD.size - 1
 

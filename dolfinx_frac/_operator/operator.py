@@ -9,14 +9,14 @@ import numpy as np
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.blocks import BlockList
 from dolfinx_frac._h2.tree import FACET, PASSIVE
-from dolfinx_frac._parts.far import FarField, Points
-from dolfinx_frac._parts.frames import PRODUCTS
-from dolfinx_frac._parts.layout import Layout
-from dolfinx_frac._parts.near import NearField
-from dolfinx_frac._parts.profile import Profile, nodal_profile
-from dolfinx_frac._parts.size import check_size
-from dolfinx_frac._parts.smooth import SmoothPart
-from dolfinx_frac._parts.sparse import (
+from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.frames import PRODUCTS
+from dolfinx_frac._operator.layout import Layout
+from dolfinx_frac._operator.near import NearField
+from dolfinx_frac._operator.profile import Profile, nodal_profile
+from dolfinx_frac._operator.size import check_size
+from dolfinx_frac._operator.smooth import SmoothPart
+from dolfinx_frac._operator.sparse import (
     FIRST,
     SECOND,
     cell_entries,

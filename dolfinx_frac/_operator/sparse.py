@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._parts.layout import Layout
+from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._runtime.exchange import Exchange, Route, locate_rows
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks

@@ -9,12 +9,12 @@ from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW, Elements, bou
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.partition import Separation, partition_blocks
 from dolfinx_frac._h2.tree import FACET, build_tree
-from dolfinx_frac._kernels.power import EXPONENT_RANGE
-from dolfinx_frac._parts.frames import PRODUCTS, Task
+from dolfinx_frac._operator.frames import PRODUCTS, Task
 from dolfinx_frac._quadrature.settings import build_rules, caution_factor
 from dolfinx_frac._runtime.collective import extent
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
 from dolfinx_frac._runtime.jit import compiled
+from dolfinx_frac._simd.power import EXPONENT_RANGE
 
 _FACET_LEAF = (1, 16, 32)  # by dimension; such leaves are about as wide as those of cells
 _EPSILON = float(np.finfo(np.float32).eps)

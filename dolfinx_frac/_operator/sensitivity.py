@@ -9,9 +9,9 @@ import numpy as np
 
 from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._cells.model import Model
-from dolfinx_frac._parts.far import FarField, Points
-from dolfinx_frac._parts.layout import Layout
-from dolfinx_frac._parts.near import NearField
+from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.layout import Layout
+from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._quadrature.simplex import monomials
 from dolfinx_frac._runtime.workers import Workers
 

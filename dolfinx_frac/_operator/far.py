@@ -10,7 +10,7 @@ from dolfinx_frac._h2.bases import LeafBasis, NestedBases
 from dolfinx_frac._h2.blocks import PADDING, BlockList, Blocks
 from dolfinx_frac._h2.skeleton import Compression
 from dolfinx_frac._h2.tree import ACTIVE, FACET
-from dolfinx_frac._parts.layout import Layout
+from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._quadrature.settings import compression_goal
 from dolfinx_frac._quadrature.simplex import exact_degree, monomials, simplex_rule
 from dolfinx_frac._runtime.collective import extent

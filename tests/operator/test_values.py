@@ -12,7 +12,7 @@ from support import affine_energy_of, jittered_mesh, unit_mesh
 
 import dolfinx_frac as frac
 
-VALUES = json.loads((Path(__file__).parent / "reference" / "values.json").read_text())
+VALUES = json.loads((Path(__file__).parents[1] / "reference" / "values.json").read_text())
 ENERGIES = VALUES["affine_energy"]["cases"]
 
 

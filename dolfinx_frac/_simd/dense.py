@@ -5,8 +5,8 @@ Loads and stores run past the end of a row, so the arrays need spare room.
 
 import numpy as np
 
-from dolfinx_frac._kernels.lanes import LANES, load, spread, store, total
 from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._simd.lanes import LANES, load, spread, store, total
 
 
 @inlined

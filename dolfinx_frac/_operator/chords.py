@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_frac._kernels.gamma import POSITION, dot, minus, triple
-from dolfinx_frac._kernels.lanes import Vector, load, spread, sqrt
-from dolfinx_frac._parts.frames import CORNER, MEASURE, PART, combine, put, rule_point, within
+from dolfinx_frac._operator.frames import CORNER, MEASURE, PART, combine, put, rule_point, within
 from dolfinx_frac._quadrature.settings import Rules
 from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._simd.lanes import Vector, load, spread, sqrt
 
 
 @inlined

@@ -1,0 +1,1 @@
+"""The vector type, and the arithmetic and small dense algebra on it."""
