@@ -77,6 +77,11 @@ def dense(a, bcs=()):
     return frac.to_dense(frac.assemble_matrix(a, bcs))
 
 
+def operator_of(a):
+    """Return the operator that a form with one nonlocal term was last assembled with."""
+    return a._terms[0].source._latest
+
+
 def fixed_dofs(V, bcs):
     """Return a mask of the global dofs that the conditions fix."""
     marks = fem.Function(V)

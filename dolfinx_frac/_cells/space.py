@@ -15,10 +15,10 @@ from dolfinx_frac._cells.versions import geometry_dofmap
 
 def check_space(space: Any) -> None:
     """Raise unless nonlocal forms can be assembled on this space."""
-    if np.dtype(PETSc.ScalarType) != np.float64:
+    if np.dtype(PETSc.ScalarType) not in (np.float64, np.complex128):
         raise NotImplementedError(
-            f"PETSc's scalars are {np.dtype(PETSc.ScalarType)}, but only real double precision is "
-            "supported, not complex or single. Use a real build of PETSc and DOLFINx."
+            f"PETSc's scalars are {np.dtype(PETSc.ScalarType)}, but only double precision is "
+            "supported, not single. Use a float64 or complex128 build of PETSc and DOLFINx."
         )
     if not isinstance(space, dolfinx.fem.FunctionSpace):
         raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(space).__name__}.")

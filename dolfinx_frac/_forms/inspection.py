@@ -10,8 +10,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_frac._forms.constraints import as_conditions, constrained_dofs
+from dolfinx_frac._forms.coupling import Coupling
+from dolfinx_frac._forms.embedding import Embedding
 from dolfinx_frac._forms.form import Term, as_form
-from dolfinx_frac._forms.shell import Shell, part_bytes
+from dolfinx_frac._forms.shell import Axis, Shell, part_bytes
 from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
 from dolfinx_frac._runtime.memory import require_memory
 
@@ -64,10 +66,11 @@ def assemble_parts(a: Any, bcs: Iterable[fem.DirichletBC] | None = ()) -> Parts:
     """
     term, constrained, operator = _single_term(a, bcs)
     space, scale = term.source.space, term.scale()
-    shell = Shell(space, constrained, 0.0)
-    shell.terms, shell.smooth_only = [(scale, operator)], True
+    axis = Axis(space.function_space, np.flatnonzero(constrained[: space.owned]))
+    shell, embedding = Shell(axis, axis, 0.0), Embedding(space.function_space, 0, space)
+    shell.couplings, shell.smooth_only = [Coupling(scale, operator, embedding, embedding)], True
     singular, mass = operator.singular.copy(), operator.mass.copy()
-    rows = space.global_dofs[shell.constrained].astype(PETSc.IntType)
+    rows = space.global_dofs[axis.constrained].astype(PETSc.IntType)
     for matrix, diag in ((singular, 1.0), (mass, 0.0)):
         matrix.scale(scale)
         matrix.zeroRowsColumns(rows, diag)

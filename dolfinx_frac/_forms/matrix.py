@@ -16,8 +16,10 @@ from dolfinx_frac._forms.constraints import (
     warn_of_point_conditions,
     warn_of_thin_collar,
 )
+from dolfinx_frac._forms.coupling import Coupling
+from dolfinx_frac._forms.embedding import Embedding
 from dolfinx_frac._forms.form import NonlocalForm, as_blocks, is_blocked
-from dolfinx_frac._forms.shell import Shell
+from dolfinx_frac._forms.shell import Axis, Shell
 from dolfinx_frac._runtime.collective import anywhere
 
 
@@ -46,20 +48,23 @@ class _NonlocalBlock:
         self._form, self._space = form, form._terms[0].source.space
         self._constrained = constrained_dofs(self._space, bcs)
         self._local = None if form._local is None else _LocalBlock(form, [], 1.0)
-        self._shell = Shell(self._space, self._constrained, diag)
+        axis = Axis(form._spaces[0], np.flatnonzero(self._constrained[: self._space.owned]))
+        self._shell = Shell(axis, axis, diag)
+        self._embedding = Embedding(form._spaces[0], 0, self._space)
         self._shell.local = self._local.matrix if self._local else None
         self.matrix = self._shell.matrix()
 
     def assemble(self) -> bool:
         """Bring the shell up to date; tell whether it changed."""
         shell, fixed = self._shell, self._constrained
-        before = [(scale, operator.identity) for scale, operator in shell.terms]
-        shell.terms = []  # so that an outdated operator is freed before the next is built
-        try:
-            shell.terms = [(t.scale(), t.source.operator(fixed, ~fixed)) for t in self._form._terms]
-        finally:
-            shell.assembled = bool(shell.terms)
-        after = [(scale, operator.identity) for scale, operator in shell.terms]
+        before = [(c.factor, c.operator.identity) for c in shell.couplings]
+        shell.release()
+        shell.couplings = [
+            Coupling(t.scale(), t.source.operator(fixed, ~fixed), self._embedding, self._embedding)
+            for t in self._form._terms
+        ]
+        shell.assembled = True
+        after = [(c.factor, c.operator.identity) for c in shell.couplings]
         if [pair[1] for pair in before] != [pair[1] for pair in after]:
             self._check_conditions()
         changed = bool(self._local and self._local.assemble()) or before != after
@@ -68,7 +73,7 @@ class _NonlocalBlock:
         return changed
 
     def _check_conditions(self) -> None:
-        operators = [operator for _, operator in self._shell.terms]
+        operators = [coupling.operator for coupling in self._shell.couplings]
         for horizon in {operator.profile.horizon for operator in operators} - {np.inf}:
             warn_of_thin_collar(self._space, self._constrained, horizon)
         if not any(t.source.exterior for t in self._form._terms) and not _diffuses(

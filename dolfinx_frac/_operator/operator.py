@@ -47,14 +47,24 @@ class Operator:
     picture: np.ndarray  # (blocks, 5) first cell and count of rows and columns, and rank or -1
     identity: object = field(default_factory=object)  # to compare with, without keeping it alive
 
-    def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1.0) -> None:
+    def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
         """Add ``factor`` A x to y. Collective."""
         work = self.singular.createVecLeft()
         self.singular.mult(x, work)
         self.mass.multAdd(x, work, work)
-        self.smooth.add_product(x.array_r, work.array)
+        self.add_smooth_product(x, work)
         y.axpy(factor, work)
         work.destroy()
+
+    def add_smooth_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
+        """Add ``factor`` K x to y. K is stored real, so complex x takes two passes. Collective."""
+        if not np.iscomplexobj(x.array_r):
+            self.smooth.add_product(x.array_r, y.array, factor.real)
+            return
+        real, imaginary = np.zeros((2, x.getLocalSize()))
+        self.smooth.add_product(x.array_r.real.copy(), real)
+        self.smooth.add_product(x.array_r.imag.copy(), imaginary)
+        y.array[:] += factor * (real + 1j * imaginary)
 
 
 def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Operator:

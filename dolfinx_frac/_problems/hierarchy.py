@@ -89,9 +89,9 @@ def _rows(space: Space, free: np.ndarray) -> PETSc.IS:
 
 def finest_level(shell: Shell, free: np.ndarray, factor: float) -> Level:
     """Split the true operator. The part of M that K does not cancel on constants is short."""
-    rows = _rows(shell.space, free)
+    rows = _rows(shell.couplings[0].test.host, free)
     short, long = [], []
-    for scale, operator in shell.terms:
+    for scale, operator, _, _ in shell.couplings:
         mass = operator.mass.createSubMatrix(rows, rows)
         cancelled = np.zeros(len(free))
         operator.smooth.add_product(free.astype(float), cancelled, -1.0)
@@ -168,7 +168,8 @@ class _KernelModel:
 
 def build_hierarchy(shell: Shell, free: np.ndarray, factor: float, symmetric: bool) -> list[Level]:
     """Return the levels for ``factor`` times the shell on the free owned dofs, finest first."""
-    space, rows = shell.space, _rows(shell.space, free)
+    space = shell.couplings[0].test.host
+    rows = _rows(space, free)
     mass, laplacian = _mesh_matrices(space)
     volumes = [times(mass, 1.0)[free]]
     mass, members = (
@@ -178,8 +179,8 @@ def build_hierarchy(shell: Shell, free: np.ndarray, factor: float, symmetric: bo
     for member in members:
         volumes.append(times(member, volumes[-1], True))
     models = [
-        _KernelModel(scale * factor, operator.profile, free, volumes, members, space.dim)
-        for scale, operator in shell.terms
+        _KernelModel(abs(scale * factor), operator.profile, free, volumes, members, space.dim)
+        for scale, operator, _, _ in shell.couplings
     ]
     (short, long, _), levels = finest_level(shell, free, factor), []
     if shell.local is not None:  # a reaction of the wrong sign is mirrored, to stay definite

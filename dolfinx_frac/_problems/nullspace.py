@@ -31,7 +31,7 @@ class ConstantModes:
         self._fields = {}
         for k, block in enumerate(diagonal_blocks(system.matrix)):
             shell = shell_of(block)
-            if shell is None or anywhere(system.comm, len(shell.constrained)):
+            if shell is None or anywhere(system.comm, len(shell.rows.constrained)):
                 continue
             forms = [row[k] for row in system.assembler.forms]
             if any(term.source.exterior and term.scale() for term in as_form(forms[k])._terms):
@@ -40,10 +40,10 @@ class ConstantModes:
                 system.matrix.getNestSubMatrix(i, k) for i, f in enumerate(forms) if f and i != k
             ]
             if all(map(_annihilates_constants, column + [shell.local] * (shell.local is not None))):
-                self._fields[k] = shell.space
+                self._fields[k] = shell.couplings[0].test.host
                 modes.append(system.x.duplicate())
                 modes[-1].set(0.0)
-                fields_of(modes[-1])[k].set(shell.space.index_map.size_global**-0.5)
+                fields_of(modes[-1])[k].set(shell.rows.sizes[1] ** -0.5)
         if modes or had:
             system.matrix.setNullSpace(
                 PETSc.NullSpace().create(vectors=modes, comm=system.comm)

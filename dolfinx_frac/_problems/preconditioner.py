@@ -69,11 +69,10 @@ class _ShellBlock:
     """The preconditioner of one shell: a cycle on its free dofs, and a division on the others."""
 
     def __init__(self, matrix: PETSc.Mat, shell: Shell, factorise: bool) -> None:
-        self._free = np.ones(shell.space.owned, bool)
-        self._free[shell.constrained] = False
+        self._free = shell.rows.free
         diagonal = matrix.getDiagonal().array[self._free]
         sums = [len(diagonal), np.sign(diagonal).sum(), np.abs(diagonal).sum()]
-        count, balance, size = reduced(shell.space.comm, sums)
+        count, balance, size = reduced(shell.comm, sums)
         # The hierarchy is built for a positive multiple of order one.
         self._factor, self._diag = np.copysign(count / (size or 1.0), balance), shell.diag or 1.0
         symmetric = shell.local is None or is_symmetric(shell.local)

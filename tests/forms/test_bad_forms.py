@@ -17,9 +17,9 @@ def assemble(msh=None, kernel=KERNEL, element=("Lagrange", 1), **options):
     return frac.assemble_matrix(frac.NonlocalForm(u, v, kernel, **options))
 
 
-def test_complex_petsc(monkeypatch):
-    monkeypatch.setattr("petsc4py.PETSc.ScalarType", np.complex128)
-    with pytest.raises(NotImplementedError, match="complex"):
+def test_single_precision_petsc(monkeypatch):
+    monkeypatch.setattr("petsc4py.PETSc.ScalarType", np.float32)
+    with pytest.raises(NotImplementedError, match="single"):
         assemble()
 
 

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import cells_where, dense, function, global_vector, jittered_mesh, p1, unit_mesh
+from support import (
+    cells_where,
+    dense,
+    function,
+    global_vector,
+    jittered_mesh,
+    operator_of,
+    p1,
+    unit_mesh,
+)
 
 import dolfinx_frac as frac
 
@@ -163,7 +172,7 @@ def test_a_matrix_keeps_its_values_and_is_freed_with_its_form(space):
     s = fem.Constant(V.mesh, 0.3)
     a = frac.NonlocalForm(u, v, frac.FractionalKernel(s))
     matrix = frac.assemble_matrix(a)
-    before, operator = frac.to_dense(matrix), weakref.ref(a._terms[0].source._latest)
+    before, operator = frac.to_dense(matrix), weakref.ref(operator_of(a))
     s.value = 0.6
     assert not np.allclose(dense(a), before)
     assert np.array_equal(frac.to_dense(matrix), before)

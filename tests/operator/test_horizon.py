@@ -15,6 +15,7 @@ from support import (
     energy_error,
     function,
     jittered_mesh,
+    operator_of,
     order,
     p1,
     reference_matrix,
@@ -47,7 +48,7 @@ def test_nothing_is_stored_beyond_the_horizon():
     a = frac.NonlocalForm(u, v, frac.FractionalKernel(0.4, horizon=0.2))
     x = V.tabulate_dof_coordinates()[:, 0]
     assert not dense(a)[np.abs(x - x[:, None]) > 0.2 + 2.01 / 400].any()
-    blocks = a._terms[0].source._latest.picture.astype(int)
+    blocks = operator_of(a).picture.astype(int)
     assert 2 * blocks[:, 1] @ blocks[:, 3] < 0.5 * 400**2
 
 
