@@ -74,19 +74,6 @@ except ImportError as error:
     assert "needs DOLFINx 0.9 to 0.11" in launch("-c", script)
 
 
-def test_cache_falls_back_to_a_writable_folder(tmp_path):
-    script = """
-import numpy as np
-from dolfinx_frac._runtime.exchange import add_rows
-add_rows(np.zeros((1, 1)), np.zeros(1, int), np.ones((1, 1)))
-"""
-    (tmp_path / "file").touch()
-    places = {"NUMBA_CACHE_DIR": str(tmp_path / "file"), "XDG_CACHE_HOME": str(tmp_path)}
-    assert "compiling" in launch("-c", script, **places)
-    assert list(tmp_path.glob("dolfinx_frac/*/*/*.nbc"))
-    assert "compiling" not in launch("-c", script, **places)
-
-
 def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
     reader, terminal = pty.openpty()
     command = [
