@@ -86,7 +86,9 @@ def _check_vertex_values(space: Space, kernel: FractionalKernel) -> None:
     for name, value in (("s", kernel.s), ("kappa", kernel.kappa)):
         if isinstance(value, fem.Function):
             table = basis_table(value, np.eye(space.dim + 1, 4), name).round(12)
-            values = value.x.array[value.function_space.dofmap.list[: space.cell_count]] @ table
+            values = (
+                value.x.array.real[value.function_space.dofmap.list[: space.cell_count]] @ table
+            )
             check_range(name, values, lambda i: f" in {space.describe(i // (space.dim + 1))}")
 
 

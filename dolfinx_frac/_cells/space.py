@@ -73,6 +73,10 @@ class Space:
         owned = np.arange(*self.index_map.local_range)
         self.global_dofs = np.concatenate([owned, self.index_map.ghosts])
 
+    def is_on(self, mesh: object) -> bool:
+        """Tell whether this is the space's mesh."""
+        return getattr(mesh, "_cpp_object", None) is self.mesh._cpp_object
+
     def corners(self, cells: Any = None) -> np.ndarray:
         """Return the coordinates (n, 4, 3) of these cells' vertices, by default the owned ones'."""
         nodes = geometry_dofmap(self.mesh)[slice(self.cell_count) if cells is None else cells]

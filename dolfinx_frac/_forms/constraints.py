@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_frac._cells.coefficients import number
 from dolfinx_frac._cells.space import Space, check_space, outward_normals
 from dolfinx_frac._cells.versions import compiled_space
-from dolfinx_frac._kernels.weight import one_per_point
+from dolfinx_frac._runtime.callables import one_per_point
 from dolfinx_frac._runtime.collective import anywhere, together, warn
 
 

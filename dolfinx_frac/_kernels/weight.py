@@ -6,20 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_frac._runtime.callables import one_per_point
+
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int64, ctypes.c_int64)
-
-
-def one_per_point(values: Any, count: int, name: str) -> np.ndarray:
-    """Return what a user's callable gave for ``count`` points as float64 of shape (count,)."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must give real numbers, but it gave values of type {array.dtype}.")
-    if array.shape not in ((), (count,), (1, count)):
-        raise ValueError(
-            f"{name} gave shape {array.shape} for points of shape (3, {count}); "
-            f"it must give one value per point, shape ({count},), or a single number."
-        )
-    return np.broadcast_to(array.astype(np.float64, copy=False).reshape(-1), (count,))
 
 
 def checked_weight(weight: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> np.ndarray:
