@@ -14,8 +14,9 @@ from dolfinx_frac._forms.constraints import volume_constraint
 from dolfinx_frac._forms.derivative import derivative
 from dolfinx_frac._forms.form import NonlocalForm, fractional_laplacian
 from dolfinx_frac._forms.inspection import Parts, assemble_parts, plot_blocks, to_dense
+from dolfinx_frac._forms.lifting import apply_lifting
 from dolfinx_frac._forms.matrix import assemble_matrix
-from dolfinx_frac._forms.vector import apply_lifting, assemble_scalar, assemble_vector
+from dolfinx_frac._forms.vector import assemble_scalar, assemble_vector
 from dolfinx_frac._problems.linear import LinearProblem
 from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.preconditioner import Preconditioner

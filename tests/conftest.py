@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import pytest
 
-import dolfinx_frac._forms.source as source
+import dolfinx_frac._forms.reuse as reuse
 
 pytest.register_assert_rewrite("support")
 
@@ -12,8 +12,8 @@ pytest.register_assert_rewrite("support")
 @pytest.fixture
 def builds(monkeypatch):
     """A list that gets an entry each time a nonlocal operator is built."""
-    record, build = [], source.build_operator
-    monkeypatch.setattr(source, "build_operator", lambda *a: record.append(1) or build(*a))
+    record, build = [], reuse.build_operator
+    monkeypatch.setattr(reuse, "build_operator", lambda *a: record.append(1) or build(*a))
     return record
 
 

@@ -79,7 +79,9 @@ def dense(a, bcs=()):
 
 def operator_of(a):
     """Return the operator that a form with one nonlocal term was last assembled with."""
-    return a._terms[0].source._latest
+    (source,) = (integral.source for integral in a.integrals() if hasattr(integral, "source"))
+    (operator,) = source.latest.values()
+    return operator
 
 
 def fixed_dofs(V, bcs):

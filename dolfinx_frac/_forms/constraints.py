@@ -1,139 +1,173 @@
-"""Dirichlet conditions: on volumes, as masks, and whether they make sense for the kernel."""
+"""Dirichlet conditions: on volumes, and as the dofs and the data of one space."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
-from dolfinx_frac._cells.coefficients import number
-from dolfinx_frac._cells.space import Space, check_space, outward_normals
-from dolfinx_frac._cells.versions import compiled_space
+from dolfinx_frac._cells.versions import compiled_space, condition_values
+from dolfinx_frac._forms.embedding import marked, sizes
+from dolfinx_frac._forms.scalars import is_constant, present_value, require_scalar_type
+from dolfinx_frac._forms.shell import Axis
 from dolfinx_frac._runtime.callables import one_per_point
-from dolfinx_frac._runtime.collective import anywhere, together, warn
+from dolfinx_frac._runtime.collective import extent, together
+
+NEGLIGIBLE = 1e-7  # of a function's largest value: what rounding leaves on a boundary
+
+type Value = complex | fem.Constant | fem.Function | Callable[[np.ndarray], ArrayLike]
 
 
-def volume_constraint(value: Any, cells: Any, V: fem.FunctionSpace) -> fem.DirichletBC:
+def volume_constraint(value: Value, cells: ArrayLike, V: fem.FunctionSpace) -> fem.DirichletBC:
     """Fix the unknown on the closure of some cells. Collective.
 
     Args:
         value: A number, a ``fem.Constant`` or a ``fem.Function`` of ``V``, whose later changes
-            are followed; or a callable of ``x``, which is interpolated once.
+            are followed; or a callable of ``x``, which is interpolated once. For a subspace, the
+            Function is one of the collapsed space.
         cells: Local indices of the cells, as an array or a list. A rank may give none, and need
             not list its ghosts.
-        V: The P1 space.
+        V: The unknown's space, or a subspace of it.
 
     Returns:
         An ordinary ``DirichletBC`` that all ranks agree on.
     """
-    check_space(V)
-    space = Space(V)
-    with together(space.comm):
-        cells, count = np.asarray(cells), len(V.dofmap.list)
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    dofs, whole = _cell_dofs(V), not len(V.component())
+    with together(V.mesh.comm):
+        cells = np.asarray(cells)
         if cells.size and cells.dtype.kind not in "iu":
             raise TypeError(
                 f"cells must be integer cell indices, not {cells.dtype}. For a mask, pass "
                 "np.flatnonzero(mask); for cell tags, tags.find(value)."
             )
-        if cells.size and not 0 <= cells.min() <= cells.max() < count:
+        if cells.size and not 0 <= cells.min() <= cells.max() < len(dofs):
             raise ValueError(
-                f"cells must be local cell indices from 0 to {count - 1}, but they range from "
+                f"cells must be local cell indices from 0 to {len(dofs) - 1}, but they range from "
                 f"{cells.min()} to {cells.max()}."
             )
-        value = _constraint_value(value, V)
-    dofs = np.flatnonzero(space.marked(V.dofmap.list[cells.astype(np.intp)].ravel()))
-    if isinstance(value, np.ndarray):
-        values, value = value, fem.Function(V)
-        value.x.array[:] = values
-    if isinstance(value, fem.Function):
-        return fem.dirichletbc(value, dofs.astype(np.int32))
-    return fem.dirichletbc(value, dofs.astype(np.int32), V)
-
-
-def _constraint_value(value: Any, space: Any) -> Any:
-    """Return a Function, a Constant, a float64 or an array of values at the local dofs."""
-    if isinstance(value, fem.Function):
-        if value.function_space.mesh is not space.mesh or value.function_space != space:
-            raise ValueError("value is a Function of another space or mesh; interpolate it into V.")
-        return value
-    constant = number(value, "value")
+        _check_value(value, V)
+    listed = dofs[cells.astype(np.intp)].ravel()
+    fixed = np.flatnonzero(marked(V.dofmap.index_map, V.dofmap.index_map_bs, listed))
+    fixed, block = fixed.astype(np.int32), V.dofmap.bs
     if isinstance(value, fem.Constant):
-        return value
-    if not isinstance(value, ufl.core.expr.Expr):
-        if constant is not None:
-            return np.float64(constant)
-        if callable(value):
-            x = space.tabulate_dof_coordinates().T
-            return one_per_point(value(x), x.shape[1], "value")
-    raise TypeError(
-        "value must be a number, a fem.Constant, a fem.Function or a callable of x, not "
-        f"{type(value).__name__}. Interpolate a UFL expression into a Function of V."
-    )
+        return fem.dirichletbc(value, fixed[::block] // block, V)
+    if not isinstance(value, fem.Function):
+        if is_constant(value) and not V.value_shape and V.element.interpolation_ident:
+            return fem.dirichletbc(PETSc.ScalarType(present_value(value, "value")), fixed, V)
+        value = _interpolated(value, V if whole else V.collapse()[0])
+    if whole:
+        return fem.dirichletbc(value, fixed[::block] // block)
+    partner = np.zeros(dofs.max(initial=0) + 1, np.int32)
+    partner[dofs] = _cell_dofs(value.function_space)
+    return fem.dirichletbc(value, [fixed, partner[fixed]], V)
 
 
-def as_conditions(bcs: Iterable[Any] | None) -> list[fem.DirichletBC]:
+def _cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the entries of a vector that belong to each cell, owned or not."""
+    nodes, block = space.dofmap.list, space.dofmap.bs
+    return (block * nodes[:, :, None] + np.arange(block)).reshape(-1, block * nodes.shape[1])
+
+
+def _check_value(value: Value, space: fem.FunctionSpace) -> None:
+    if isinstance(value, fem.Function):
+        own = value.function_space
+        collapsed = own.ufl_element() == space.ufl_element() and not len(own.component())
+        fits = collapsed if len(space.component()) else own == space
+        if own.mesh._cpp_object is not space.mesh._cpp_object or not fits:
+            raise ValueError(
+                "value is a Function of another space or mesh; interpolate it into V, or for a "
+                "subspace into V.collapse()[0]."
+            )
+        require_scalar_type(value.x.array.dtype, "value")
+    elif space.ufl_element().is_mixed:
+        raise TypeError("For a mixed space, value must be a Function; or constrain each V.sub(i).")
+    elif isinstance(value, fem.Constant):
+        if value.ufl_shape != space.value_shape:
+            raise ValueError(f"value has the shape {value.ufl_shape}, not {space.value_shape}.")
+        if value.ufl_shape and len(space.component()):
+            raise TypeError("For a vector subspace, value must be a number, Function or callable.")
+        require_scalar_type(value.value.dtype, "value")
+    elif isinstance(value, ufl.core.expr.Expr) or not (is_constant(value) or callable(value)):
+        raise TypeError(
+            "value must be a number, a fem.Constant, a fem.Function or a callable of x, not "
+            f"{type(value).__name__}. Interpolate a UFL expression into a Function of V."
+        )
+    elif is_constant(value):
+        present_value(value, "value")
+
+
+def _interpolated(value: Value, space: fem.FunctionSpace) -> fem.Function:
+    """Interpolate a number or a callable. Collective."""
+    function, size = fem.Function(space), int(np.prod(space.value_shape))
+
+    def checked(x: np.ndarray) -> np.ndarray:
+        values = np.asarray(value(x) if callable(value) else value)
+        if np.iscomplexobj(values) and values.imag.any():
+            require_scalar_type(np.complex128, "value")
+        if size == 1:
+            real = one_per_point(values.real, x.shape[1], "value")
+            return real + 1j * values.imag.ravel() if np.any(values.imag) else real.copy()
+        if values.shape not in ((), (size, x.shape[1])):
+            raise ValueError(f"value gave shape {values.shape}, not {(size, x.shape[1])}.")
+        return np.broadcast_to(
+            values if values.imag.any() else values.real, (size, x.shape[1])
+        ).copy()
+
+    with together(space.mesh.comm):
+        function.interpolate(checked)
+    function.x.scatter_forward()
+    return function
+
+
+def as_conditions(bcs: Iterable[fem.DirichletBC] | None) -> list[fem.DirichletBC]:
     """Return the conditions as a list."""
     conditions = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
     if not all(isinstance(bc, fem.DirichletBC) for bc in conditions):
         raise TypeError("bcs must be a list of fem.DirichletBC, such as volume_constraint returns.")
+    for bc in conditions:
+        require_scalar_type(condition_values(bc).dtype, "A Dirichlet condition")
     return conditions
 
 
-def conditions_on(function_space: Any, bcs: list[fem.DirichletBC]) -> list[fem.DirichletBC]:
-    """Return those of the conditions that are on this space."""
-    target = compiled_space(function_space)
+def conditions_on(space: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> list[fem.DirichletBC]:
+    """Return those of the conditions that are on this space or its subspaces."""
+    target = compiled_space(space)
     return [bc for bc in bcs if target.contains(compiled_space(bc.function_space))]
 
 
-def constrained_dofs(space: Space, bcs: list[fem.DirichletBC]) -> np.ndarray:
-    """Return a mask of the local dofs that the conditions fix. Collective."""
-    lists = [bc.dof_indices()[0] for bc in conditions_on(space.function_space, bcs)]
-    listed = np.concatenate([np.zeros(0, np.int32), *lists])
-    constrained = space.marked(listed)
-    with together(space.comm):
-        if constrained[: space.owned].sum() > len(np.unique(listed[listed < space.owned])):
+def constrained_axis(space: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> Axis:
+    """Return a space with the owned dofs that the conditions fix. Collective."""
+    lists = [bc.dof_indices()[0] for bc in conditions_on(space, bcs)]
+    listed, owned = np.concatenate([np.zeros(0, np.int32), *lists]), sizes(space)[0]
+    fixed = np.flatnonzero(
+        marked(space.dofmap.index_map, space.dofmap.index_map_bs, listed)[:owned]
+    )
+    with together(space.mesh.comm):
+        if len(fixed) > len(np.unique(listed[listed < owned])):
             raise ValueError(
                 "A Dirichlet condition lists a ghost dof that its owner does not list, so the "
                 "ranks disagree. Use volume_constraint, or fem.locate_dofs_topological."
             )
-    return constrained
+    return Axis(space, fixed)
 
 
-def warn_of_point_conditions(space: Space, constrained: np.ndarray, order: np.ndarray) -> None:
-    """Warn of dofs that are fixed outside any fixed cell, where functions have no trace."""
-    passive = constrained[space.cell_dofs].all(axis=1)
-    thin = (constrained & ~space.marked(space.cell_dofs[passive].ravel()))[: space.owned]
-    message = (
-        "The problem is ill-posed: with s <= 1/2, a condition on the boundary alone has no effect "
-        "as the mesh is refined. Fix u on a volume with volume_constraint, or pass "
-        "exterior=Exterior()."
-    )
-    warn(space.comm, message if np.any(order[thin] <= 0.5 + 1e-9) else None)
+def dirichlet_data(
+    space: fem.FunctionSpace, bcs: list[fem.DirichletBC], x0: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return g - x0 at the owned dofs, zero at the free ones. Collective.
 
-
-def warn_of_thin_collar(space: Space, constrained: np.ndarray, horizon: float) -> None:
-    """Warn if the mesh ends, behind a fixed cell, less than a horizon from the free region."""
-    from scipy.spatial import KDTree
-
-    dim, fixed = space.dim, constrained[space.cell_dofs]
-    passive = fixed.all(axis=1)
-    rim = np.flatnonzero(fixed.any(axis=1) & ~passive)
-    points = np.unique(space.corners(rim)[:, : dim + 1][fixed[rim]], axis=0)
-    if not anywhere(space.comm, len(points)):
-        return
-    interface = np.concatenate(space.comm.allgather(points))
-    cells, local = space.boundary()
-    cells, local = cells[passive[cells]], local[passive[cells]]
-    corners = np.take_along_axis(space.corners(cells), local[:, :, None], axis=1)
-    distance, nearest = KDTree(interface).query(corners[:, :dim])
-    depth = np.einsum(
-        "nvc,nc->nv", corners[:, :dim] - interface[nearest], outward_normals(corners, dim)
-    )
-    # A facet that looks sideways belongs to a natural boundary, not to the back of the collar.
-    thickness = distance[depth > 0.7 * distance].min(initial=np.inf)
-    message = (
-        f"The constrained collar is about {thickness:.3g} thick, thinner than the horizon "
-        f"{horizon:.3g}, so free cells miss part of their neighbourhood. Mesh a thicker collar."
-    )
-    warn(space.comm, message if thickness < horizon * (1 - 1e-6) else None, -thickness)
+    Also return a mask of the dofs where that is more than rounding has left of a zero.
+    """
+    data, size = (np.zeros(sizes(space)[0], dtype) for dtype in (PETSc.ScalarType, float))
+    shift = None if x0 is None else np.ascontiguousarray(x0[: len(data)])
+    least = 0.0 if shift is None else extent(space.mesh.comm, np.abs(shift))[1]
+    for bc in conditions_on(space, bcs):
+        bc.set(data, shift, 1.0)
+        dofs, owned = bc.dof_indices()
+        size[dofs[:owned]] = max(least, extent(space.mesh.comm, np.abs(condition_values(bc)))[1])
+    return data, np.abs(data) > NEGLIGIBLE * size

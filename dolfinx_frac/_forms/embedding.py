@@ -5,20 +5,24 @@ with another numbering and one of lower degree all reach the host through a spar
 that their form has the matrix E_testᵀ A E_trial.
 """
 
+import weakref
 from collections.abc import Sequence
 
 from petsc4py import PETSc
 
 import basix
+import basix.ufl
+import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from dolfinx_frac._cells.space import Space
+from dolfinx_frac._cells.space import Space, check_space
 from dolfinx_frac._runtime.collective import anywhere
 
 _ROUNDING = 1e-12  # below this, a basis function is zero at a node
+_HOSTS: weakref.WeakValueDictionary[tuple, Space] = weakref.WeakValueDictionary()
 
 
 def sizes(space: fem.FunctionSpace) -> tuple[int, int]:
@@ -34,11 +38,26 @@ def global_dofs(space: fem.FunctionSpace) -> np.ndarray:
     return (block * nodes[:, None] + np.arange(block)).ravel()
 
 
+def marked(index_map: dolfinx.common.IndexMap, block: int, entries: np.ndarray) -> np.ndarray:
+    """Return a mask of the owned and ghost entries that any rank lists. Collective."""
+    vector = dolfinx.la.vector(index_map, block, dtype=np.float64)
+    vector.array[entries] = 1
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array > 0
+
+
 def scalar_subspace(space: fem.FunctionSpace, component: int) -> fem.FunctionSpace:
     """Return the subspace that holds one component of the flattened value."""
     element = space.ufl_element()
     if not element.sub_elements:
-        if element.reference_value_shape or element.is_quadrature:
+        if (
+            element.reference_value_shape
+            or element.is_quadrature
+            or element.map_type != basix.MapType.identity
+            or element.polyset_type != basix.PolysetType.standard
+            or space.element.needs_dof_transformations
+        ):
             raise NotImplementedError(
                 f"A nonlocal form can't take the element {element}. Each component of an operand "
                 "must be a scalar polynomial on each cell: use a Lagrange or DG space."
@@ -56,20 +75,35 @@ def scalar_subspace(space: fem.FunctionSpace, component: int) -> fem.FunctionSpa
     raise IndexError(f"{element} has no such component.")
 
 
-def choose_host(subspaces: Sequence[fem.FunctionSpace]) -> fem.FunctionSpace | tuple[str, int]:
-    """Return the first of these scalar spaces that can hold them all, or else an element."""
-    elements = [space.ufl_element() for space in subspaces]
+def choose_host(subspaces: Sequence[fem.FunctionSpace]) -> Space:
+    """Return a nodal Lagrange space that holds these scalar spaces of one mesh. Collective.
+
+    It is one of them if possible. A mesh has one host for each element at a time, so that spaces
+    which differ in their numbering alone share their operators.
+    """
+    mesh, elements = subspaces[0].mesh, [space.ufl_element() for space in subspaces]
     degree = max(element.embedded_superdegree for element in elements)
-    continuous = all(element in ufl.H1 for element in elements)
-    for space, element in zip(subspaces, elements, strict=True):
-        if (
-            not len(space.component())
-            and element.element_family == basix.ElementFamily.P
-            and space.element.basix_element.interpolation_is_identity
-            and (element.embedded_superdegree, element in ufl.H1) == (degree, continuous)
-        ):
-            return space
-    return "Lagrange" if continuous else "DG", degree
+    continuous = degree > 0 and all(element in ufl.H1 for element in elements)
+    nodal = [
+        space
+        for space, element in zip(subspaces, elements, strict=True)
+        if element.element_family == basix.ElementFamily.P
+        and space.element.basix_element.interpolation_is_identity
+        and (element.embedded_superdegree, element in ufl.H1) == (degree, continuous)
+    ]
+    if nodal:
+        element = nodal[0].ufl_element()
+    else:
+        family = "Lagrange" if continuous else "DG"
+        element = basix.ufl.element(family, mesh.basix_cell(), degree, dtype=mesh.geometry.x.dtype)
+    key = id(mesh._cpp_object), element
+    host = _HOSTS.get(key)
+    if anywhere(mesh.comm, host is None) or host is None:  # ranks collect garbage apart
+        whole = nodal and not len(nodal[0].component())
+        space = nodal[0] if whole else fem.functionspace(mesh, element)
+        check_space(space)
+        host = _HOSTS[key] = Space(space)
+    return host
 
 
 class Embedding:
@@ -116,11 +150,6 @@ class Embedding:
 
 def _interpolation(subspace: fem.FunctionSpace, host: Space) -> scipy.sparse.csr_array:
     """Return the owned rows of E: the subspace's basis at each node, on one cell that has it."""
-    if subspace.element.needs_dof_transformations:
-        raise NotImplementedError(
-            f"A nonlocal form can't take the element {subspace.ufl_element()}, whose basis depends "
-            "on the orientation of each cell. Use a Lagrange or DG space."
-        )
     nodes = host.function_space.element.basix_element.points
     table = subspace.element.basix_element.tabulate(0, nodes)[0, :, :, 0]
     table = np.where(np.abs(table - np.rint(table)) < _ROUNDING, np.rint(table), table)

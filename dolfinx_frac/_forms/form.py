@@ -1,63 +1,42 @@
-"""Nonlocal forms, and their sums with UFL forms."""
+"""Nonlocal forms. They are UFL forms, so UFL does their algebra."""
 
-import functools
-import math
-import numbers
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NoReturn
+
+from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
-from dolfinx_frac._cells.coefficients import number
-from dolfinx_frac._cells.kernel import (
-    Exterior,
-    FractionalKernel,
-    Normalisation,
-    check_term,
-    required_number,
-)
-from dolfinx_frac._cells.space import Space, check_space
+from dolfinx_frac._cells.coefficients import Coefficient, Number
+from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation
+from dolfinx_frac._forms.integral import NOT_FOR_DOLFINX, NonlocalIntegral
+from dolfinx_frac._forms.scalars import is_constant, present_value
 from dolfinx_frac._forms.source import Source
-from dolfinx_frac._quadrature.settings import choose_settings
-from dolfinx_frac._runtime.collective import agreed, together
+from dolfinx_frac._forms.terms import mesh_of
 
-_KINDS = ("a scalar form", "a linear form", "a bilinear form")
-
-
-class Term(NamedTuple):
-    """``factors`` times A(u, v), or times its gradient with respect to ``coefficient``."""
-
-    source: Source
-    u: Any  # trial function or Function
-    v: Any  # test function or Function
-    factors: tuple[Any, ...] = ()  # numbers, and expressions in Constants
-    coefficient: fem.Function | None = None
-
-    def scale(self) -> float:
-        """Return the present product of the factors. Collective."""
-        with together(self.source.space.comm):
-            value = math.prod(required_number(f, "A form's scale") for f in self.factors)
-            if not math.isfinite(value):
-                raise ValueError(f"A nonlocal form's scale must be finite, but it is {value}.")
-        return agreed(self.source.space.comm, "A form's scale", value)
-
-    def spaces(self) -> list[Any]:
-        """Return the function spaces of the arguments, the test function's first."""
-        if self.coefficient is not None:
-            return [self.coefficient.function_space]
-        return [a.ufl_function_space() for a in (self.v, self.u) if isinstance(a, ufl.Argument)]
+_VARYING_FACTOR = (
+    "A nonlocal form scales only by numbers and fem.Constant, not by {}. No kernel gives D(x) "
+    "times the operator L. kappa=D gives sqrt(D(x) D(y)) γ, the counterpart of -div(D grad u), "
+    "which is another operator unless D is constant. What is equivalent to D(x) L u: divide the "
+    "equation by D, so that the other terms carry 1 / D; or introduce an auxiliary field w = L u, "
+    "with w * q * dx - NonlocalForm(u, q, kernel), and write D * w * v * dx."
+)
 
 
-class NonlocalForm:
+class NonlocalForm(ufl.Form):
     """The form A(u, v) = ∫∫ (u(x) - u(y)) (v(x) - v(y)) γ(x, y) dy dx over the whole mesh.
 
-    It adds to UFL forms and to other nonlocal forms, and scales by numbers and ``fem.Constant``.
+    It is a ``ufl.Form``: it adds to others, scales by numbers and ``fem.Constant``, and goes
+    through ``ufl.lhs``, ``rhs``, ``action``, ``adjoint``, ``replace``, ``derivative`` and
+    ``extract_blocks``. Assemble it with this package, without ``fem.form``. Collective.
 
     Args:
-        u: A trial function or a ``fem.Function`` of a scalar P1 space.
-        v: A test function or a ``fem.Function`` of that space. As in UFL, the form is bilinear,
-            linear or a number.
+        u: A trial function, a ``fem.Function``, a component of either, or a linear combination of
+            these with constant factors. For vectors the form sums over the components.
+        v: The same of test functions or of Functions, in any space on the same mesh. In a complex
+            build it is conjugated.
         kernel: γ.
         exterior: If given, the integrals extend over all of R^d, with u = v = 0 off the mesh.
         tol: Bound on the relative error in the energy of any function, from 1e-6 to 1e-2.
@@ -65,87 +44,104 @@ class NonlocalForm:
             ``compression_tol``, ``leaf_size``, ``admissibility``, ``single_precision``.
     """
 
+    __slots__ = ("__weakref__",)  # there is nothing to assign to: change the kernel instead
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
 
     def __init__(
         self,
-        u: Any,
-        v: Any,
+        u: Expr,
+        v: Expr,
         kernel: FractionalKernel,
         *,
         exterior: Exterior | None = None,
         tol: float = 1e-4,
-        overrides: Mapping[str, Any] | None = None,
+        overrides: Mapping[str, float] | None = None,
     ) -> None:
-        u, v = _ordered(u, v)
-        space = Space(v.ufl_function_space())
-        with together(space.comm):
-            check_term(kernel, exterior)
-            settings = choose_settings(space.dim, tol, overrides)
-        for name, value in settings._asdict().items():
-            agreed(space.comm, name, value)
-        self._terms: tuple[Term, ...] = (Term(Source(space, kernel, exterior, settings), u, v),)
-        self._local: ufl.Form | None = None
-        self._spaces = self._terms[0].spaces()
+        source = Source(mesh_of(_first_function(u, v)), kernel, exterior, tol, overrides)
+        integral = NonlocalIntegral.of(u, v, source)
+        for term in integral.terms:
+            if [argument.number() for argument in term.arguments()] not in ([], [0], [0, 1]):
+                raise ValueError(
+                    "A nonlocal form takes a trial and a test function, a Function and a test "
+                    "function, or two Functions."
+                )
+        super().__init__([integral])
 
-    @functools.cached_property
-    def _compiled(self) -> Any:
-        """The local terms, as DOLFINx assembles them."""
-        return None if self._local is None else fem.form(self._local)
+    # UFL's forms have no quotient, and no scale on the right. Results stay in this class for those.
 
-    def __add__(self, other: Any) -> "NonlocalForm":
-        if _is_zero(other):
-            return self
-        if not isinstance(other, NonlocalForm | ufl.Form):
-            return NotImplemented
-        other = as_form(other)
-        if len(other._spaces) != len(self._spaces):
-            raise ValueError(
-                f"Can't add {_KINDS[len(other._spaces)]} to {_KINDS[len(self._spaces)]}. Write the "
-                "two sides of an equation as separate forms a and L."
-            )
-        if other._spaces != self._spaces:
-            raise ValueError(
-                "Can't add forms whose trial or test functions are from different function "
-                "spaces. For coupled fields, use a block form: a list of lists of forms."
-            )
-        local = [form._local for form in (self, other) if form._local is not None]
-        return make_form(self._terms + other._terms, sum(local) if local else None, self._spaces)
+    def __add__(self, other: ufl.Form | int) -> "NonlocalForm":
+        total = super().__add__(other)
+        return form_of(total.integrals()) if isinstance(total, ufl.Form) else total
 
-    __radd__ = __add__
+    def __radd__(self, other: ufl.Form | int) -> "NonlocalForm":
+        if isinstance(other, ufl.Form):
+            return form_of(other.integrals() + self.integrals())
+        return self.__add__(other)
 
-    def __mul__(self, factor: Any) -> "NonlocalForm":
-        value = number(factor, "A form's scale")
-        if value is None:
-            raise TypeError(
-                "A nonlocal form scales only by numbers and fem.Constant, not by "
-                f"{type(factor).__name__}. A factor that varies in space belongs in kappa."
-            )
-        factor = factor if isinstance(factor, ufl.core.expr.Expr) else value
-        terms = tuple(term._replace(factors=(*term.factors, factor)) for term in self._terms)
-        return make_form(terms, None if self._local is None else factor * self._local, self._spaces)
+    def __rmul__(self, factor: Expr | complex) -> "NonlocalForm":
+        if not is_constant(factor):
+            raise TypeError(_VARYING_FACTOR.format(type(factor).__name__))
+        if not isinstance(factor, Expr):
+            factor = present_value(factor, "A form's scale")
+        if factor == 0:  # UFL would forget the arguments
+            factor = fem.Constant(self.integrals()[0].ufl_domain(), PETSc.ScalarType(0))
+        return form_of([factor * integral for integral in self.integrals()])
 
-    __rmul__ = __mul__
+    def __mul__(self, other: Expr | complex) -> "NonlocalForm":
+        if isinstance(other, ufl.Measure):
+            raise TypeError("A nonlocal form is an integral already, and takes no measure.")
+        spaces = [argument.ufl_function_space() for argument in self.arguments()[-1:]]
+        if isinstance(other, fem.Function) and [other.function_space] == spaces:
+            return form_of(ufl.action(self, other).integrals())
+        return self.__rmul__(other)
 
-    def __truediv__(self, divisor: Any) -> "NonlocalForm":
-        return self * (1.0 / divisor)
+    def __truediv__(self, divisor: Expr | complex) -> "NonlocalForm":
+        return self.__rmul__(1.0 / divisor if is_constant(divisor) else divisor)
 
     def __neg__(self) -> "NonlocalForm":
-        return self * -1.0
+        return form_of([-integral for integral in self.integrals()])
 
-    def __sub__(self, other: Any) -> "NonlocalForm":
-        return self + -other
+    def equals(self, other: object) -> bool:
+        """Tell whether two forms have the same integrals."""
+        return isinstance(other, ufl.Form) and self.integrals() == other.integrals()
 
-    def __rsub__(self, other: Any) -> "NonlocalForm":
-        return -self + other
+    @property
+    def _cpp_object(self) -> NoReturn:
+        raise AttributeError(NOT_FOR_DOLFINX)
 
-    def __repr__(self) -> str:
-        local = " and local terms" if self._local is not None else ""
-        return f"<{_KINDS[len(self._spaces)]} with {len(self._terms)} nonlocal term(s){local}>"
+    function_spaces = rank = _cpp_object  # what DOLFINx's assemblers first ask of a compiled form
+
+
+def form_of(integrals: Iterable[ufl.Integral]) -> NonlocalForm:
+    """Return the sum of local and nonlocal integrals."""
+    form = object.__new__(NonlocalForm)
+    ufl.Form.__init__(form, list(integrals))
+    return form
+
+
+def _first_function(u: Expr, v: Expr) -> ufl.Argument | ufl.Coefficient:
+    """Check that two operands fit each other, and return a function that occurs in them."""
+    for operand in (u, v):
+        if not isinstance(operand, Expr):
+            raise TypeError(
+                "u and v must be trial functions, test functions, fem.Functions or combinations of "
+                f"them, not {type(operand).__name__}. Interpolate known values into a Function; "
+                "join components with ufl.as_vector."
+            )
+    if u.ufl_shape != v.ufl_shape or u.ufl_free_indices or v.ufl_free_indices:
+        raise ValueError(
+            f"u and v must have one shape and no free index, but the shapes are {u.ufl_shape} and "
+            f"{v.ufl_shape}. Pick components, as in u[0] or ufl.split(u)."
+        )
+    for operand in (v, u):
+        for terminal in ufl.corealg.traversal.traverse_unique_terminals(operand):
+            if isinstance(terminal, ufl.Argument | ufl.Coefficient):
+                return terminal
+    raise TypeError("Neither u nor v has a function in it. Interpolate them into fem.Functions.")
 
 
 def fractional_laplacian(
-    u: Any, v: Any, s: Any, *, exterior_s: Any = None, tol: float = 1e-4
+    u: Expr, v: Expr, s: Coefficient, *, exterior_s: Number | None = None, tol: float = 1e-4
 ) -> NonlocalForm:
     """Return the form of (-Δ)^s, whose symbol is |ξ|^(2s), for u = 0 off the mesh.
 
@@ -161,112 +157,3 @@ def fractional_laplacian(
     """
     kernel, exterior = FractionalKernel(s, Normalisation), Exterior(exterior_s)
     return NonlocalForm(u, v, kernel, exterior=exterior, tol=tol)
-
-
-def _ordered(u: Any, v: Any) -> tuple[Any, Any]:
-    """Check the two operands of the symmetric form, and put a test function last."""
-    for operand in (u, v):
-        if isinstance(operand, ufl.classes.Indexed | ufl.classes.ListTensor):
-            raise NotImplementedError(
-                "A nonlocal form can't take a component of a mixed or vector element. Give each "
-                "field a scalar P1 space of its own, and use a block form."
-            )
-        if not isinstance(operand, ufl.Argument | fem.Function):
-            raise TypeError(
-                "u and v must each be a trial function, a test function or a fem.Function, not "
-                f"{type(operand).__name__}. For a combination of functions, combine the forms."
-            )
-        check_space(operand.ufl_function_space())
-    if u.ufl_function_space().mesh is not v.ufl_function_space().mesh:
-        raise ValueError("u and v are on different meshes; interpolate one onto the other's mesh.")
-    u, v = sorted((u, v), key=lambda operand: _is_argument(operand, 0))
-    if _is_argument(u, 0) or (isinstance(v, ufl.Argument) or _is_argument(u, 1)) != _is_argument(
-        v, 0
-    ):
-        raise ValueError(
-            "A nonlocal form takes a trial and a test function, a Function and a test function, "
-            "or two Functions."
-        )
-    if isinstance(u, ufl.Argument) and u.ufl_function_space() != v.ufl_function_space():
-        raise NotImplementedError(
-            "The trial and the test function of a nonlocal form must be from the same function "
-            "space. In a block form, nonlocal terms go on the diagonal."
-        )
-    return u, v
-
-
-def _is_argument(operand: Any, position: int) -> bool:
-    return isinstance(operand, ufl.Argument) and operand.number() == position
-
-
-def _is_zero(form: Any) -> bool:
-    if isinstance(form, ufl.Form):
-        return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
-    zero = isinstance(form, numbers.Number) and form == 0
-    return zero or isinstance(form, ufl.classes.Zero | ufl.ZeroBaseForm)
-
-
-def make_form(terms: tuple[Term, ...], local: Any, spaces: list[Any]) -> NonlocalForm:
-    """Return the sum of nonlocal terms and a UFL form, with arguments in these spaces."""
-    form = object.__new__(NonlocalForm)
-    form._terms, form._local, form._spaces = terms, None if _is_zero(local) else local, spaces
-    return form
-
-
-def as_form(form: Any, rank: int | None = None, name: str = "The form") -> NonlocalForm:
-    """Accept a nonlocal or a UFL form, and check its rank if one is given."""
-    if isinstance(form, ufl.Form | ufl.ZeroBaseForm):
-        form = make_form((), form, [a.ufl_function_space() for a in form.arguments()])
-    if not isinstance(form, NonlocalForm):
-        raise TypeError(
-            f"{name} must be a NonlocalForm or a UFL form, not {type(form).__name__}. "
-            "There is no need to call fem.form."
-        )
-    if rank is not None and len(form._spaces) != rank:
-        raise ValueError(f"{name} must be {_KINDS[rank]}, but it is {_KINDS[len(form._spaces)]}.")
-    return form
-
-
-def as_linear_form(form: Any, space: Any, name: str) -> NonlocalForm:
-    """Accept a linear form on this space; None and zero forms, which name no space, too."""
-    if form is None or _is_zero(form):
-        return make_form((), None, [space])
-    form = as_form(form, 1, name)
-    if form._spaces != [space]:
-        raise ValueError(f"The test function of {name} is not from the unknown's function space.")
-    return form
-
-
-def as_blocks(forms: Any, name: str = "a") -> list[list[NonlocalForm | None]]:
-    """Accept a bilinear form, or a square list of lists of them with None for zero blocks."""
-    rows = forms if is_blocked(forms) else [[forms]]
-    if not all(is_blocked(row) and len(row) == len(rows) for row in rows):
-        raise ValueError(f"The block form {name} must be a square list of lists of forms.")
-    blocks = [[None if f is None or _is_zero(f) else as_form(f, 2, name) for f in r] for r in rows]
-    diagonal = [row[i] for i, row in enumerate(blocks)]
-    spaces = [form._spaces[0] for form in diagonal if form is not None]
-    if not spaces or len(spaces) < len(blocks):
-        raise ValueError(f"{name}, or a diagonal block of it, is zero; give each field a term.")
-    if any(space in spaces[:i] for i, space in enumerate(spaces)):
-        raise ValueError(
-            "Two fields of the block form share a function space, so conditions can't tell them "
-            "apart. Give each its own, for instance V.clone()."
-        )
-    for i, row in enumerate(blocks):
-        for j, form in enumerate(row):
-            if form is not None and form._spaces != [spaces[i], spaces[j]]:
-                raise ValueError(
-                    f"Block ({i}, {j}) of {name} must have the test function of field {i} and the "
-                    f"trial function of field {j}."
-                )
-    return blocks
-
-
-def block_spaces(blocks: list[list[NonlocalForm | None]]) -> list[Any]:
-    """Return each field's function space."""
-    return [as_form(row[i])._spaces[0] for i, row in enumerate(blocks)]
-
-
-def is_blocked(forms: Any) -> bool:
-    """Tell a list of forms or functions from a single one."""
-    return isinstance(forms, list | tuple)

@@ -1,41 +1,50 @@
 """The chain rule from a term's polynomial coefficients back to the dofs of a Function."""
 
-from typing import Any
+import itertools
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from ufl.core.expr import Expr
 
-from dolfinx_frac._cells.coefficients import basis_table, compile_expression
+from dolfinx_frac._cells.coefficients import Sampler, basis_table, compile_expression
 from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW, padded
 from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
-from dolfinx_frac._cells.kernel import FractionalKernel, Normalisation
+from dolfinx_frac._cells.kernel import Normalisation
 from dolfinx_frac._cells.model import Model
-from dolfinx_frac._forms.form import Term
+from dolfinx_frac._forms.dependence import dependent_coefficients
+from dolfinx_frac._forms.terms import Term
 from dolfinx_frac._operator.sensitivity import polynomial_gradient
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE, TOP_GRADE
 from dolfinx_frac._quadrature.simplex import term_count
-from dolfinx_frac._runtime.collective import extent, together
+from dolfinx_frac._runtime.collective import anywhere, extent, together
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 
-def dependent_coefficients(kernel: FractionalKernel, function: fem.Function) -> list[str]:
-    """Return which of "s" and "kappa" are this Function, or UFL expressions in it."""
-    return [
-        name
-        for name, value in (("s", kernel.s), ("kappa", kernel.kappa))
-        if isinstance(value, ufl.core.expr.Expr)
-        and any(f is function for f in ufl.algorithms.extract_coefficients(value))
-    ]
+def coefficient_gradient(
+    term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray
+) -> np.ndarray:
+    """Return this rank's share of the gradient, at the varied Function's local dofs. Collective.
+
+    Args:
+        term: One that has such a Function.
+        u, v: The values of its operands at the host's owned dofs.
+        nonzero: A mask of the host's local dofs where either is not zero.
+    """
+    comm = term.source.mesh.comm
+
+    def parts(values: np.ndarray) -> list[tuple[complex, np.ndarray]]:
+        imaginary = np.iscomplexobj(values) and anywhere(comm, values.imag.any())
+        return [(1, values.real), (1j, values.imag)][: 1 + imaginary]
+
+    pairs = itertools.product(parts(u), parts(v))
+    shares = [a * b * _real_gradient(term, x, y, nonzero) for (a, x), (b, y) in pairs]
+    return term.scale() * np.sum(shares, axis=0)
 
 
-def coefficient_gradient(term: Term, nonzero: np.ndarray) -> np.ndarray:
-    """Return this rank's share of the gradient, at the coefficient's local dofs. Collective."""
-    source, function, scale = term.source, term.coefficient, term.scale()
+def _real_gradient(term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray) -> np.ndarray:
+    source, function, space = term.source, term.varied, term.u.embedding.host
     assert function is not None
-    space, names = source.space, dependent_coefficients(source.kernel, function)
-    if function.ufl_shape != ():
-        raise NotImplementedError("Gradients are supported for scalar Functions only.")
+    names = dependent_coefficients(source.kernel, function)
     own = function.function_space.ufl_element().embedded_superdegree
     if own > TOP_FIT_DEGREE:
         raise NotImplementedError(f"Gradients need a Function of degree {TOP_FIT_DEGREE} or less.")
@@ -45,7 +54,7 @@ def coefficient_gradient(term: Term, nonzero: np.ndarray) -> np.ndarray:
                 f"The exterior takes its {name} from the kernel's, which is to vary. Give it a "
                 f"value of its own: Exterior({name}=...), or fractional_laplacian's exterior_s."
             )
-    with source.reading(nonzero) as (workers, model):
+    with source.reading(space, nonzero) as (workers, model):
         # A change of ln κ is the Function's basis over κ, so it has the degree of both.
         terms = extent(space.comm, model.elements.terms)[1]
         fitted = next(m for m in range(TOP_FIT_DEGREE + 1) if term_count(space.dim, m) >= terms)
@@ -55,17 +64,17 @@ def coefficient_gradient(term: Term, nonzero: np.ndarray) -> np.ndarray:
             and source.kernel.kappa is not Normalisation
         )
         degree = own if linear else min(own + fitted, TOP_FIT_DEGREE)
-        _load_operands(term, model, own)
+        _load_operands(model, u, v, own)
         moments = polynomial_gradient(workers, model, term_count(space.dim, degree))
-        return scale * _chain(workers, term, model, names, degree, moments)
+        return _chain(workers, term, model, names, degree, moments)
 
 
-def _load_operands(term: Term, model: Model, degree: int) -> None:
-    """Give the cells the values of both operands, and room for a direction of this degree."""
+def _load_operands(model: Model, u: np.ndarray, v: np.ndarray, degree: int) -> None:
+    """Give the cells the operands' values, and room for a direction of this degree."""
     space, elements = model.space, model.elements
     values = np.zeros((len(elements.kind), 2, 4))
-    for k, operand in enumerate((term.u, term.v)):
-        local = np.where(model.rigid, 0.0, space.with_ghosts(operand.x.array[: space.owned]))
+    for k, operand in enumerate((u, v)):
+        local = np.where(model.rigid, 0.0, space.with_ghosts(operand))
         values[: space.cell_count, k] = local[padded(space.cell_dofs)]
     grade = np.minimum(elements.grade + degree, TOP_GRADE).astype(np.int8)
     model.elements = elements._replace(values=values, grade=grade)
@@ -74,7 +83,7 @@ def _load_operands(term: Term, model: Model, degree: int) -> None:
 def _chain(
     workers: Workers, term: Term, model: Model, names: list[str], degree: int, moments: np.ndarray
 ) -> np.ndarray:
-    space, kernel, function = model.space, term.source.kernel, term.coefficient
+    space, kernel, function = model.space, term.source.kernel, term.varied
     assert function is not None
     rule, terms = stencil(space.dim, min(top for top in ROUNDS if top >= degree)), moments.shape[2]
     fit = rule.analysis[:, :terms] @ rule.synthesis[:terms, :terms]  # samples to monomials
@@ -98,9 +107,9 @@ def _chain(
     return gradient
 
 
-def _slopes(term: Term, value: Any, name: str, points: np.ndarray) -> Any:
+def _slopes(term: Term, value: Expr, name: str, points: np.ndarray) -> Sampler:
     """Prepare the derivatives (cells, points, dofs of a cell) of a coefficient's samples."""
-    space, function = term.source.space, term.coefficient
+    space, function = term.u.embedding.host, term.varied
     assert function is not None
     if value is function:
         with together(space.comm):

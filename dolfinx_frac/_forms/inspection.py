@@ -2,20 +2,28 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from dolfinx_frac._forms.constraints import as_conditions, constrained_dofs
+from dolfinx_frac._forms.assembler import couplings_of, diagonal_matrix, requests_of
+from dolfinx_frac._forms.constraints import as_conditions, constrained_axis
 from dolfinx_frac._forms.coupling import Coupling
-from dolfinx_frac._forms.embedding import Embedding
-from dolfinx_frac._forms.form import Term, as_form
+from dolfinx_frac._forms.embedding import global_dofs
+from dolfinx_frac._forms.integral import NonlocalIntegral
+from dolfinx_frac._forms.reuse import find_operators
 from dolfinx_frac._forms.shell import Axis, Shell, part_bytes
+from dolfinx_frac._forms.split import Compiler, split_form
+from dolfinx_frac._operator.entries import stored_rows
 from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
 from dolfinx_frac._runtime.memory import require_memory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 DENSE_LIMIT = 10_000
 
@@ -46,42 +54,57 @@ class Parts:
         return "\n".join([f"{'part':>5} {'time':>10} {'memory':>13}", *lines])
 
 
-def _single_term(a: Any, bcs: Any) -> tuple[Term, np.ndarray, Operator]:
-    form = as_form(a, 2, "a")
-    if len(form._terms) != 1:
+def _single_term(
+    a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None
+) -> tuple[Axis, list[Coupling], Operator]:
+    form = split_form(a, 2, Compiler(), "a")
+    count = sum(isinstance(i, NonlocalIntegral) for i in a.integrals()) if form.terms else 0
+    if count != 1:
         raise ValueError(
-            f"a must have exactly one nonlocal term, but it has {len(form._terms)}. "
+            f"a must have exactly one nonlocal term, but it has {count}. "
             "Pass each NonlocalForm on its own."
         )
-    term = form._terms[0]
-    constrained = constrained_dofs(term.source.space, as_conditions(bcs))
-    return term, constrained, term.source.operator(constrained, ~constrained)
+    if form.spaces[0] != form.spaces[1] or len({t.u.embedding.host for t in form.terms}) > 1:
+        raise ValueError(
+            "a must have its trial and test function in one space, and components of one element."
+        )
+    axis = constrained_axis(form.spaces[0], as_conditions(bcs))
+    operators = find_operators(requests_of(form, axis, axis))
+    return axis, couplings_of(form, operators), operators[0]
 
 
-def assemble_parts(a: Any, bcs: Iterable[fem.DirichletBC] | None = ()) -> Parts:
+def assemble_parts(a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = ()) -> Parts:
     """Assemble the one nonlocal term of a bilinear form as B, K and M. Collective.
 
     The parts carry the term's scale, and add up to ``assemble_matrix`` of the term. Local terms
     are left out.
     """
-    term, constrained, operator = _single_term(a, bcs)
-    space, scale = term.source.space, term.scale()
-    axis = Axis(space.function_space, np.flatnonzero(constrained[: space.owned]))
-    shell, embedding = Shell(axis, axis, 0.0), Embedding(space.function_space, 0, space)
-    shell.couplings, shell.smooth_only = [Coupling(scale, operator, embedding, embedding)], True
-    singular, mass = operator.singular.copy(), operator.mass.copy()
-    rows = space.global_dofs[axis.constrained].astype(PETSc.IntType)
-    for matrix, diag in ((singular, 1.0), (mass, 0.0)):
-        matrix.scale(scale)
-        matrix.zeroRowsColumns(rows, diag)
+    axis, couplings, operator = _single_term(a, bcs)
+    shell, comm = Shell(axis, axis, 0.0), axis.space.mesh.comm
+    shell.reset(axis, axis, 0.0, None, couplings)
+    shell.smooth_only = True
+    singular = _sparse_part(operator.singular, couplings, axis, 1.0)
+    mass = _sparse_part(operator.mass, couplings, axis, 0.0)
     times = operator.seconds
     seconds = {"B": times[SINGULAR], "K": sum(times.values()), "M": times[MASS]}
     seconds["K"] -= seconds["B"] + seconds["M"]
-    seconds = {name: max(space.comm.allgather(time)) for name, time in seconds.items()}
-    return Parts(singular, shell.matrix(), mass, seconds, part_bytes(operator, space.comm))
+    seconds = {name: max(comm.allgather(time)) for name, time in seconds.items()}
+    return Parts(singular, shell.matrix(), mass, seconds, part_bytes(operator, comm))
 
 
-def plot_blocks(a: Any, bcs: Iterable[fem.DirichletBC] | None = (), ax: Any = None) -> Any:
+def _sparse_part(part: PETSc.Mat, couplings: list[Coupling], axis: Axis, diag: float) -> PETSc.Mat:
+    total = diagonal_matrix(axis, 0.0)
+    for coupling in couplings:
+        matrix = coupling.pulled_back(part)
+        total.axpy(coupling.factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        matrix.destroy()
+    total.zeroRowsColumns(global_dofs(axis.space)[axis.constrained].astype(PETSc.IntType), diag)
+    return total
+
+
+def plot_blocks(
+    a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = (), ax: "Axes | None" = None
+) -> "Axes | None":
     """Draw the block structure of a form's H² matrix with Matplotlib. Collective.
 
     Rows and columns are cells in the order of the cluster tree. Near blocks are red, far blocks
@@ -90,8 +113,8 @@ def plot_blocks(a: Any, bcs: Iterable[fem.DirichletBC] | None = (), ax: Any = No
     Returns:
         The axes on rank 0, which are ``ax`` if given; None on other ranks.
     """
-    term, _, operator = _single_term(a, bcs)
-    space = term.source.space
+    _, couplings, operator = _single_term(a, bcs)
+    space = couplings[0].test.host
     gathered = space.comm.gather(operator.picture)
     if gathered is None:
         return None
@@ -117,28 +140,37 @@ def plot_blocks(a: Any, bcs: Iterable[fem.DirichletBC] | None = (), ax: Any = No
 def to_dense(A: PETSc.Mat) -> np.ndarray:
     """Return any PETSc matrix of at most 10,000 rows as a NumPy array, on every rank. Collective.
 
-    Rows and columns are in PETSc's global numbering. It takes one product per column.
+    Rows and columns are in PETSc's global numbering. A shell takes one product per column.
     """
     if not isinstance(A, PETSc.Mat):
         raise TypeError(
             f"Expected a PETSc.Mat, as assemble_matrix returns, not {type(A).__name__}."
         )
     (rows, columns), comm = A.getSize(), A.comm.tompi4py()
+    size = np.dtype(PETSc.ScalarType).itemsize
     what = f"A dense {rows:,} x {columns:,} matrix"
     advice = "Use a coarser mesh, or work with products: KSP for systems, SLEPc for eigenvalues."
     if max(rows, columns) > DENSE_LIMIT:
         raise MemoryError(
-            f"{what} needs {8e-9 * rows * columns:.3g} GB on each rank; to_dense takes at most "
+            f"{what} needs {1e-9 * size * rows * columns:.3g} GB on each rank; to_dense takes at most "
             f"{DENSE_LIMIT:,} rows. {advice}"
         )
-    require_memory(comm, 16 * rows * columns, what, advice)
-    y, x = (PETSc.Vec().createMPI(size, comm=comm) for size in A.getSizes())
+    require_memory(comm, 2 * size * rows * columns, what, advice)
+    dense, mine = np.empty((rows, columns), PETSc.ScalarType), _owned_rows(A)
+    comm.Allgatherv(mine, [dense, comm.allgather(mine.size)])
+    return dense
+
+
+def _owned_rows(A: PETSc.Mat) -> np.ndarray:
+    if A.getType() in ("seqaij", "mpiaij"):
+        return stored_rows(A).toarray()
+    if A.getType() in ("seqdense", "mpidense"):
+        return np.ascontiguousarray(A.getDenseArray(readonly=True))
+    y, x = (PETSc.Vec().createMPI(size, comm=A.comm) for size in A.getSizes())
     first, last = x.getOwnershipRange()
-    mine = np.empty((y.getLocalSize(), columns))
-    for j in range(columns):
+    mine = np.empty((y.getLocalSize(), x.getSize()), PETSc.ScalarType)
+    for j in range(x.getSize()):
         x.array[:] = np.arange(first, last) == j
         A.mult(x, y)
         mine[:, j] = y.array_r
-    dense = np.empty((rows, columns))
-    comm.Allgatherv(mine, [dense, comm.allgather(mine.size)])
-    return dense
+    return mine

@@ -1,136 +1,118 @@
 """Assembles bilinear forms into PETSc matrices."""
 
-from collections.abc import Iterable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable
+from typing import Unpack
 
 from petsc4py import PETSc
 
-import dolfinx.fem.petsc
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from dolfinx_frac._forms.constraints import (
-    as_conditions,
-    constrained_dofs,
-    warn_of_point_conditions,
-    warn_of_thin_collar,
-)
-from dolfinx_frac._forms.coupling import Coupling
-from dolfinx_frac._forms.embedding import Embedding
-from dolfinx_frac._forms.form import NonlocalForm, as_blocks, is_blocked
-from dolfinx_frac._forms.shell import Axis, Shell
+from dolfinx_frac._forms.assembler import Kind, MatrixAssembler
+from dolfinx_frac._forms.blocks import Bilinear, BlockForm, bilinear_blocks, same_space
+from dolfinx_frac._forms.constraints import as_conditions, constrained_axis
+from dolfinx_frac._forms.explicit import nest_blocks
+from dolfinx_frac._forms.scalars import present_value
+from dolfinx_frac._forms.split import CompilerOptions, compiler_for
 from dolfinx_frac._runtime.collective import anywhere
 
 
-class _LocalBlock:
-    """A block with no nonlocal term: DOLFINx's own AIJ matrix."""
-
-    def __init__(self, form: NonlocalForm, bcs: list[fem.DirichletBC], diag: float) -> None:
-        self._arguments = form._compiled, bcs, diag
-        self.matrix = dolfinx.fem.petsc.create_matrix(form._compiled)
-        self._values: np.ndarray | None = None
-
-    def assemble(self) -> bool:
-        """Assemble in place; tell whether the entries changed."""
-        self.matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.matrix, *self._arguments)
-        self.matrix.assemble()
-        before, self._values = self._values, self.matrix.getValuesCSR()[2]
-        same = before is not None and np.array_equal(before, self._values)
-        return anywhere(self._arguments[0].mesh.comm, not same)
-
-
-class _NonlocalBlock:
-    """A block with nonlocal terms: a shell matrix."""
-
-    def __init__(self, form: NonlocalForm, bcs: list[fem.DirichletBC], diag: float) -> None:
-        self._form, self._space = form, form._terms[0].source.space
-        self._constrained = constrained_dofs(self._space, bcs)
-        self._local = None if form._local is None else _LocalBlock(form, [], 1.0)
-        axis = Axis(form._spaces[0], np.flatnonzero(self._constrained[: self._space.owned]))
-        self._shell = Shell(axis, axis, diag)
-        self._embedding = Embedding(form._spaces[0], 0, self._space)
-        self._shell.local = self._local.matrix if self._local else None
-        self.matrix = self._shell.matrix()
-
-    def assemble(self) -> bool:
-        """Bring the shell up to date; tell whether it changed."""
-        shell, fixed = self._shell, self._constrained
-        before = [(c.factor, c.operator.identity) for c in shell.couplings]
-        shell.release()
-        shell.couplings = [
-            Coupling(t.scale(), t.source.operator(fixed, ~fixed), self._embedding, self._embedding)
-            for t in self._form._terms
-        ]
-        shell.assembled = True
-        after = [(c.factor, c.operator.identity) for c in shell.couplings]
-        if [pair[1] for pair in before] != [pair[1] for pair in after]:
-            self._check_conditions()
-        changed = bool(self._local and self._local.assemble()) or before != after
-        if changed:
-            self.matrix.assemble()  # tells PETSc that preconditioners are out of date
-        return changed
-
-    def _check_conditions(self) -> None:
-        operators = [coupling.operator for coupling in self._shell.couplings]
-        for horizon in {operator.profile.horizon for operator in operators} - {np.inf}:
-            warn_of_thin_collar(self._space, self._constrained, horizon)
-        if not any(t.source.exterior for t in self._form._terms) and not _diffuses(
-            self._form._local
-        ):
-            order = np.max([operator.profile.order for operator in operators], axis=0)
-            warn_of_point_conditions(self._space, self._constrained, order)
-
-
-def _diffuses(local: ufl.Form | None) -> bool:
-    """Tell whether the local terms differentiate both arguments, and so give functions a trace."""
-    if local is None:
-        return False
-    expanded = ufl.algorithms.expand_derivatives(local)
-    gradients = ufl.algorithms.analysis.extract_type(expanded, ufl.classes.Grad)
-    return len({a.number() for g in gradients for a in ufl.algorithms.extract_arguments(g)}) == 2
-
-
-class MatrixAssembler:
-    """The matrix of a form or a block form, which can be assembled again in place."""
-
-    def __init__(self, a: Any, bcs: list[fem.DirichletBC], diag: float = 1.0) -> None:
-        self.forms = as_blocks(a)
-        self._blocks = [
-            [f and (_NonlocalBlock if f._terms else _LocalBlock)(f, bcs, diag) for f in row]
-            for row in self.forms
-        ]
-        matrices: Any = [[block and block.matrix for block in row] for row in self._blocks]
-        self.matrix = matrices[0][0]
-        if is_blocked(a):
-            self.matrix = PETSc.Mat().createNest(matrices, comm=self.matrix.comm)
-
-    def assemble(self) -> bool:
-        """Read the form's inputs again; tell whether the matrix changed. Collective."""
-        changed = any([block.assemble() for row in self._blocks for block in row if block])
-        if changed:
-            self.matrix.assemble()
-        return changed
-
-
-def assemble_matrix(
-    a: Any, bcs: Iterable[fem.DirichletBC] | None = (), diag: float = 1.0
+def _add_to_matrix(
+    A: PETSc.Mat,
+    a: Bilinear,
+    bcs: Iterable[fem.DirichletBC] | None = (),
+    diag: complex = 1.0,
+    constants: None = None,
+    coeffs: None = None,
+    **options: Unpack[CompilerOptions],
 ) -> PETSc.Mat:
-    """Assemble a bilinear form. Collective.
+    """Add a form to a matrix, as DOLFINx does: the diagonal of fixed rows is set, not added to."""
+    blocks = bilinear_blocks(a, compiler_for(options, constants, coeffs))
+    conditions, diag = as_conditions(bcs), present_value(diag, "diag")
+    nested = A.getType() == "nest"
+    if nested and A.getNestSize() != (len(blocks.rows), len(blocks.columns)):
+        raise ValueError("A is a nest, and a must be a block form of the same shape.")
+    targets = {(i, j): block for i, j, block in nest_blocks(A)} if nested else {(0, 0): A}
+    kinds = {at: None if B.getType() == "python" else B.getType() for at, B in targets.items()}
+    table = [
+        [kinds.get((i, j)) for j in range(len(blocks.columns))] for i in range(len(blocks.rows))
+    ]
+    assembler = MatrixAssembler(blocks, conditions, 0.0, table if nested else kinds[0, 0])
+    new = assembler.matrix
+    sources = {(i, j): block for i, j, block in nest_blocks(new)} if nested else {(0, 0): new}
+    missing = [(i, j) for i, j in sources.keys() - targets.keys() if blocks.forms[i][j]]
+    if missing or anywhere(A.comm.tompi4py(), A.getSizes() != new.getSizes()):
+        raise ValueError("A does not fit the form. Take it from assemble_matrix of a similar form.")
+    assembler.assemble()
+    for at in sorted(sources.keys() & targets.keys()):
+        targets[at].assemble()
+        targets[at].axpy(1.0, sources[at], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    _set_fixed_diagonal(A, blocks, conditions, diag)
+    A.assemble()
+    return A
+
+
+def _set_fixed_diagonal(
+    A: PETSc.Mat, blocks: BlockForm, bcs: list[fem.DirichletBC], diag: complex
+) -> None:
+    if len(blocks.rows) != len(blocks.columns) or not bcs:
+        return
+    if not all(map(same_space, blocks.rows, blocks.columns)):
+        return
+    masks = [~constrained_axis(space, bcs).free for space in blocks.rows]
+    parts = [(B, masks[i]) for i, j, B in nest_blocks(A) if i == j] if A.getType() == "nest" else []
+    for matrix, fixed in parts or [(A, np.concatenate(masks))]:
+        change = matrix.getDiagonal()
+        change.array[:] = fixed * (diag - change.array_r)
+        matrix.setDiagonal(change, PETSc.InsertMode.ADD_VALUES)
+        change.destroy()
+
+
+def _or_in_place[**P](assemble: Callable[P, PETSc.Mat]) -> Callable[..., PETSc.Mat]:
+    """Send the calls whose first argument is a matrix to `_add_to_matrix`."""
+
+    @functools.wraps(assemble)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> PETSc.Mat:
+        in_place = args and isinstance(args[0], PETSc.Mat)
+        chosen: Callable[..., PETSc.Mat] = _add_to_matrix if in_place else assemble
+        return chosen(*args, **kwargs)
+
+    return dispatch
+
+
+@_or_in_place
+def assemble_matrix(
+    a: Bilinear,
+    bcs: Iterable[fem.DirichletBC] | None = (),
+    diag: complex = 1.0,
+    constants: None = None,
+    coeffs: None = None,
+    *,
+    kind: Kind = None,
+    **options: Unpack[CompilerOptions],
+) -> PETSc.Mat:
+    """Assemble a bilinear form; ``assemble_matrix(A, a, ...)`` adds it to A instead. Collective.
 
     Args:
-        a: The form, or a square list of lists of forms, with None for zero blocks.
+        a: The form, or a list of lists of forms, with None for zero blocks.
         bcs: Their rows and columns are zero, but for ``diag`` on the diagonal.
         diag: See ``bcs``.
+        constants, coeffs: DOLFINx's packed data, which are refused.
+        kind: By default a form with nonlocal terms gives a shell of linear memory, another form
+            gives AIJ, and several fields give a nest of those. "aij" and "dense" give one matrix
+            with explicit entries; the former is sparse if the kernels have horizons. A table of
+            kinds gives a nest.
+        options: ``form_compiler_options``, ``jit_options`` and ``entity_maps``, for local terms.
 
     Returns:
-        An assembled matrix on the function space's own numbering and layout: a shell with
-        product, transpose product and diagonal, or a nest for a block form. It keeps its values
+        An assembled matrix on the function spaces' own numbering and layout. It keeps its values
         when the form's inputs change later.
+
+    Raises:
+        MemoryError: If explicit entries would not fit.
     """
-    if isinstance(a, PETSc.Mat):
-        raise TypeError("assemble_matrix returns a new matrix: call A = assemble_matrix(a, bcs).")
-    assembler = MatrixAssembler(a, as_conditions(bcs), float(diag))
+    blocks = bilinear_blocks(a, compiler_for(options, constants, coeffs))
+    assembler = MatrixAssembler(blocks, as_conditions(bcs), present_value(diag, "diag"), kind)
     assembler.assemble()
     return assembler.matrix

@@ -1,60 +1,95 @@
-"""Where a nonlocal term gets its operator: from a fresh look at its inputs, each time.
-
-An operator is reused exactly when the mesh and the sampled coefficients have the fingerprint that
-it was built from, so it can't go stale.
-"""
+"""What a nonlocal integral carries besides its integrand: kernel, tolerance and mesh."""
 
 import contextlib
-import itertools
-import weakref
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
-
-from mpi4py import MPI
+import copy
+from collections.abc import Iterator, Mapping
 
 import dolfinx
 import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
 
-from dolfinx_frac._cells.kernel import Exterior, FractionalKernel
+from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_term
 from dolfinx_frac._cells.model import Model, read_model
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._operator.operator import Operator, build_operator
-from dolfinx_frac._quadrature.settings import Settings
-from dolfinx_frac._runtime.collective import together
-from dolfinx_frac._runtime.garbage import collect_garbage, watch
+from dolfinx_frac._forms.embedding import Embedding
+from dolfinx_frac._operator.operator import Operator
+from dolfinx_frac._quadrature.settings import Settings, choose_settings
+from dolfinx_frac._runtime.collective import agreed, together
 from dolfinx_frac._runtime.workers import Workers
 
 
-@dataclass(frozen=True)
-class _Label:
-    fingerprint: int
-    token: int  # the same on all ranks, and different for each operator
-    mesh: Any  # kept alive for its communicator
-    weight: Any  # kept alive because its identity is in the fingerprint
-
-
-_LIVE: weakref.WeakKeyDictionary[Operator, _Label] = weakref.WeakKeyDictionary()
-_COUNTER = itertools.count()
-
-
-@dataclass(eq=False)
 class Source:
-    """The inputs of one nonlocal term, and its latest operator."""
+    """The inputs of one nonlocal integral. The kernel and the exterior are read at each use.
 
-    space: Space
-    kernel: FractionalKernel
-    exterior: Exterior | None
-    settings: Settings
-    _latest: Operator | None = None
+    Attributes:
+        given_kernel: The user's own object.
+        latest: For each host, the operator that was last used; this keeps it alive.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        kernel: FractionalKernel,
+        exterior: Exterior | None,
+        tol: float,
+        overrides: Mapping[str, float] | None,
+    ) -> None:
+        """Check the kernel. Collective."""
+        with together(mesh.comm):
+            check_term(kernel, exterior)
+            self._tol, self._overrides = tol, dict(overrides or {})
+        self.mesh, self.given_kernel, self._exterior = mesh, kernel, exterior
+        self.latest: dict[Space, Operator] = {}
+        self._replacements: dict[Expr, Expr] = {}
+        self._settings: dict[Space, Settings] = {}
+        self._embeddings: dict[tuple[int, int, Space], Embedding] = {}
+
+    @property
+    def kernel(self) -> FractionalKernel:
+        """The kernel as it now is, after what ``ufl.replace`` did to the form."""
+        return _replaced(self.given_kernel, self._replacements)
+
+    @property
+    def exterior(self) -> Exterior | None:
+        """The exterior, likewise."""
+        return self._exterior and _replaced(self._exterior, self._replacements)
+
+    def replaced(self, replacements: dict[Expr, Expr]) -> "Source":
+        """Return the source with some of the kernel's Functions and Constants replaced."""
+        if not replacements:
+            return self
+        source = copy.copy(self)
+        source.latest, source._replacements = {}, replacements
+        return source
+
+    def terminals(self) -> list[Expr]:
+        """Return the leaves of all the UFL expressions in the kernel and the exterior."""
+        values = [v for part in (self.kernel, self.exterior) if part for v in vars(part).values()]
+        traverse = ufl.corealg.traversal.traverse_unique_terminals
+        return list(dict.fromkeys(t for v in values if isinstance(v, Expr) for t in traverse(v)))
+
+    def embedding(self, space: fem.FunctionSpace, component: int, host: Space) -> Embedding:
+        """Return the embedding of a component, having checked the tolerance. Collective."""
+        if host not in self._settings:
+            with together(host.comm):
+                settings = choose_settings(host.dim, self._tol, self._overrides)
+            for name, value in settings._asdict().items():
+                agreed(host.comm, name, value)
+            self._settings[host] = settings
+        key = id(space), component, host
+        if key not in self._embeddings:
+            self._embeddings[key] = Embedding(space, component, host)
+        return self._embeddings[key]
 
     @contextlib.contextmanager
-    def reading(self, nonzero: np.ndarray) -> Iterator[tuple[Workers, Model]]:
+    def reading(self, host: Space, nonzero: np.ndarray) -> Iterator[tuple[Workers, Model]]:
         """Read the inputs, for functions that may be nonzero at these local dofs. Collective."""
-        with Workers(self.space.comm, dolfinx.common.Timer) as workers:
+        with Workers(host.comm, dolfinx.common.Timer) as workers:
             with workers.stage("coefficients"):
-                model = read_model(workers, self.space, self.kernel, self.exterior, self.settings)
-            with together(self.space.comm):
+                model = read_model(workers, host, self.kernel, self.exterior, self._settings[host])
+            with together(host.comm):
                 if np.any(model.rigid & nonzero):
                     raise ValueError(
                         "The energy is infinite: u is free or nonzero at a dof on the mesh's "
@@ -66,36 +101,13 @@ class Source:
                 workers.watch = model.weight.check
             yield workers, model
 
-    def operator(self, constrained: np.ndarray, nonzero: np.ndarray) -> Operator:
-        """Return an operator that is right in the rows of all but the constrained dofs.
 
-        Both arguments are masks of the local dofs. Collective.
-        """
-        passive = constrained[self.space.cell_dofs].all(axis=1)
-        with self.reading(nonzero) as (workers, model):
-            operator = self._find(model.fingerprint, passive)
-            if operator is None:
-                self._latest = self.kernel._latest = None
-                watch(self.space.mesh)
-                collect_garbage(self.space.comm)
-                operator = build_operator(workers, model, passive)
-                token = self.space.comm.bcast(
-                    next(_COUNTER) * MPI.COMM_WORLD.size + MPI.COMM_WORLD.rank
-                )
-                _LIVE[operator] = _Label(
-                    model.fingerprint, token, self.space.mesh, self.kernel.weight
-                )
-        self._latest = self.kernel._latest = operator
-        return operator
-
-    def _find(self, fingerprint: int, passive: np.ndarray) -> Operator | None:
-        """Return a living operator that serves on every rank; ranks collect garbage apart."""
-        usable = {
-            label.token: operator
-            for operator, label in list(_LIVE.items())
-            if label.fingerprint == fingerprint
-            and label.mesh is self.space.mesh
-            and not np.any(operator.passive & ~passive)
-        }
-        common = set.intersection(*self.space.comm.allgather(set(usable)))
-        return usable[min(common)] if common else None
+def _replaced[T](holder: T, replacements: dict[Expr, Expr]) -> T:
+    """Return the object, or a copy with the replacements made in its UFL attributes."""
+    if not replacements:
+        return holder
+    result = copy.copy(holder)
+    for name, value in vars(holder).items():
+        if isinstance(value, Expr):
+            vars(result)[name] = ufl.replace(value, replacements)
+    return result

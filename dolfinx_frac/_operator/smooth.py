@@ -29,14 +29,14 @@ class SmoothPart:
         self.passes = passes._replace(transfers=BlockList(leaves + passes.transfers.parts))
         self.near, self.far, self.dofs = BlockList(near), far, dofs
         self._blocks = BlockList(self.near.parts + far.parts)
-        self._slots, self._factor = slice(passes.size, passes.size + slots), -2 * scale
+        self._slots, self.factor = slice(passes.size, passes.size + slots), -2 * scale
 
     def add_product(self, x: np.ndarray, y: np.ndarray, factor: float = 1.0) -> None:
         """Add ``factor`` K x to y, both on the owned dofs. Collective."""
         source, target = np.zeros((2, self._slots.stop + PADDING))
         source[self._slots] = self.dofs.pull(x)
         self.passes.run(source, target, self._blocks)
-        self.dofs.push(target[self._slots] * (factor * self._factor), y)
+        self.dofs.push(target[self._slots] * (factor * self.factor), y)
 
     @property
     def nbytes(self) -> int:

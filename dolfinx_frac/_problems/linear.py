@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from dolfinx_frac._forms.vector import apply_lifting
+from dolfinx_frac._forms.lifting import lift
 from dolfinx_frac._problems.krylov import Krylov, reason_name
 from dolfinx_frac._problems.nullspace import ConstantModes
 from dolfinx_frac._problems.system import Problem, System
@@ -57,8 +57,7 @@ class LinearProblem(Problem):
         system, ksp = self._system, self._solver
         self._outdated |= system.assembler.assemble()
         system.assemble_linear(system.b)
-        forms = system.assembler.forms
-        apply_lifting(system.b, forms if system.nested else forms[0], system.conditions)
+        lift(system.b, system.assembler.blocks, system.bcs)
         system.finish(system.b)
         system.require_finite(system.b, "The right-hand side")
         with self._krylov.solving(ksp):

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from dolfinx_frac._forms.derivative import derivative
+from dolfinx_frac._forms.derivative import jacobian as default_jacobian
 from dolfinx_frac._problems.krylov import Krylov, reason_name
 from dolfinx_frac._problems.nullspace import ConstantModes
 from dolfinx_frac._problems.system import Problem, System
@@ -38,7 +38,7 @@ class NonlinearProblem(Problem):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        self._system = system = System(derivative(F, u) if J is None else J, F, "F", u, bcs)
+        self._system = system = System(default_jacobian(F, u) if J is None else J, F, "F", u, bcs)
         self._solver = snes = PETSc.SNES().create(system.comm)
         snes.setTolerances(rtol=1e-9, stol=1e-10, max_it=50)
         snes.getKSP().setOperators(system.matrix)

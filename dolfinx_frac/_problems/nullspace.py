@@ -5,8 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._forms.form import as_form
-from dolfinx_frac._forms.vector import fields_of
+from dolfinx_frac._forms.fields import fields_of
 from dolfinx_frac._problems.preconditioner import diagonal_blocks, shell_of
 from dolfinx_frac._problems.sparse_algebra import is_symmetric, times, with_values
 from dolfinx_frac._problems.system import System
@@ -33,8 +32,9 @@ class ConstantModes:
             shell = shell_of(block)
             if shell is None or anywhere(system.comm, len(shell.rows.constrained)):
                 continue
-            forms = [row[k] for row in system.assembler.forms]
-            if any(term.source.exterior and term.scale() for term in as_form(forms[k])._terms):
+            forms = [row[k] for row in system.assembler.blocks.forms]
+            terms = [term for form in forms if form for term in form.terms]
+            if any(term.source.exterior and term.scale() for term in terms):
                 continue
             column = [
                 system.matrix.getNestSubMatrix(i, k) for i, f in enumerate(forms) if f and i != k

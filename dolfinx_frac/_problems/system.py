@@ -7,10 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_frac._forms.assembler import MatrixAssembler
+from dolfinx_frac._forms.blocks import bilinear_blocks, is_blocked, linear_blocks
 from dolfinx_frac._forms.constraints import as_conditions, conditions_on
-from dolfinx_frac._forms.form import as_linear_form, block_spaces, is_blocked
-from dolfinx_frac._forms.matrix import MatrixAssembler
-from dolfinx_frac._forms.vector import add_linear_form, create_vector, fields_of
+from dolfinx_frac._forms.fields import create_vector, fields_of
+from dolfinx_frac._forms.vector import add_linear_forms
 from dolfinx_frac._runtime.collective import together
 from dolfinx_frac._runtime.garbage import HeldByPetsc
 
@@ -19,9 +20,11 @@ class System(HeldByPetsc):
     """A form or a block form with its unknowns, conditions and right-hand side."""
 
     def __init__(self, a: Any, linear: Any, name: str, u: Any, bcs: Any) -> None:
-        self.bcs, self.nested = as_conditions(bcs), is_blocked(a)
-        self.assembler = MatrixAssembler(a, self.bcs)
-        self.matrix, self.spaces = self.assembler.matrix, block_spaces(self.assembler.forms)
+        blocks = bilinear_blocks(a)
+        blocks.require_square()
+        self.bcs, self.nested = as_conditions(bcs), blocks.nested
+        self.assembler = MatrixAssembler(blocks, self.bcs)
+        self.matrix, self.spaces = self.assembler.matrix, blocks.rows
         self.comm = self.spaces[0].mesh.comm
         self.conditions = [conditions_on(space, self.bcs) for space in self.spaces]
         if sum(map(len, self.conditions)) < len(self.bcs):
@@ -29,8 +32,7 @@ class System(HeldByPetsc):
                 "A condition in bcs is on another function space than the form's. Create it with "
                 "the space of the trial function."
             )
-        forms = self._per_field(linear, name)
-        self.linear = [as_linear_form(f, V, name) for f, V in zip(forms, self.spaces, strict=True)]
+        self.linear = linear_blocks(linear, self.spaces, self.nested, name=name)
         new = (fem.Function(space) for space in self.spaces)
         self.functions = list(new) if u is None else self._per_field(u, "u")
         if [getattr(f, "function_space", None) for f in self.functions] != self.spaces:
@@ -49,10 +51,10 @@ class System(HeldByPetsc):
 
     def assemble_linear(self, b: PETSc.Vec) -> None:
         """Set b to the linear forms, with its ghost entries still to be summed."""
-        for part, form in zip(fields_of(b), self.linear, strict=True):
+        for part in fields_of(b):
             with part.localForm() as local:
                 local.set(0.0)
-            add_linear_form(part, form, self.bcs)
+        add_linear_forms(b, self.linear, self.bcs)
 
     def finish(self, b: PETSc.Vec, x: PETSc.Vec | None = None) -> None:
         """Sum the ghost entries, and set the constrained ones to g, or given x to x - g."""

@@ -29,14 +29,13 @@ def test_forms():
     a, w = frac.NonlocalForm(u, v, KERNEL), function(V, lambda x: 0.5 + 0 * x[0])
     by_order = frac.NonlocalForm(w, w, frac.FractionalKernel(w), exterior=frac.Exterior())
     for attempt, error, message in [
-        (lambda: a + v * ufl.dx, ValueError, "linear form"),
-        (lambda: a + p * q * ufl.dx, ValueError, "different function spaces"),
+        (lambda: frac.assemble_matrix(a + v * ufl.dx), ValueError, "linear form"),
+        (lambda: frac.assemble_matrix(a + p * q * ufl.dx), ValueError, "different function spaces"),
         (lambda: w * a, TypeError, "kappa"),
         (lambda: frac.assemble_matrix(np.nan * a), ValueError, "finite"),
         (lambda: frac.NonlocalForm(u, w, KERNEL), ValueError, "trial and a test"),
         (lambda: frac.NonlocalForm(v, v, KERNEL), ValueError, "trial and a test"),
-        (lambda: frac.NonlocalForm(2 * u, v, KERNEL), TypeError, "combine the forms"),
-        (lambda: frac.NonlocalForm(u, q, KERNEL), NotImplementedError, "diagonal"),
+        (lambda: frac.NonlocalForm(w * u, v, KERNEL), TypeError, "auxiliary"),
         (lambda: frac.NonlocalForm(u, v, 0.5), TypeError, "FractionalKernel"),
         (lambda: frac.NonlocalForm(u, v, KERNEL, overrides={"leaf": 3}), ValueError, "leaf_size"),
         (lambda: frac.fractional_laplacian(u, v, 0), ValueError, r"\(0, 1\)"),

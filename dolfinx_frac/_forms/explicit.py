@@ -1,0 +1,254 @@
+"""Explicit matrices from shells and nests, for direct solvers and other code that needs entries.
+
+Whatever the matrix, this rank's rows are first written as the product of two sparse matrices,
+which is then multiplied out, some rows at a time, into PETSc's storage.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from dolfinx_frac._forms.coupling import Coupling
+from dolfinx_frac._forms.embedding import Embedding
+from dolfinx_frac._operator.entries import (
+    factors,
+    filled_share,
+    localised,
+    stored_rows,
+    transposed,
+)
+from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.exchange import offsets
+from dolfinx_frac._runtime.memory import require_memory
+
+if TYPE_CHECKING:
+    from dolfinx_frac._forms.shell import Summand
+
+ADVICE = "Leave kind out for a shell matrix, which needs linear memory, and use a Krylov solver."
+_ENTRIES_PER_CHUNK = 4_000_000
+_AIJ_COPIES = 2.5  # SciPy's rows and PETSc's exist side by side
+_FACTOR_BYTES = 60_000  # per row: the two factors of an H² matrix, and their scaffolding
+
+
+class _Factored(NamedTuple):
+    """This rank's rows of a matrix, as ``left @ right``."""
+
+    left: csr_array
+    right: csr_array
+
+
+def explicit_matrix(
+    A: PETSc.Mat,
+    kind: str | None,
+    *,
+    advice: str = ADVICE,
+    reserve: float = 0.0,
+    out: PETSc.Mat | None = None,
+) -> PETSc.Mat:
+    """Return the entries of one of our shells, of an AIJ or dense matrix, or of a nest of these.
+
+    Collective.
+
+    Args:
+        A: The matrix.
+        kind: "aij", "dense", or None for whichever is smaller.
+        advice: What to tell a user who lacks the memory.
+        reserve: The memory to keep free, for a factorisation, in multiples of the result's.
+        out: A result of an earlier call, to overwrite and return.
+
+    Raises:
+        MemoryError: Before any costly work.
+    """
+    comm, ((owned, rows), (_, columns)) = A.comm.tompi4py(), A.getSizes()
+    entries, full = _estimate(A), float(owned) * columns
+    if out is not None:
+        kind = "dense" if "dense" in out.getType() else "aij"
+    elif kind is None:
+        kind = "dense" if comm.allreduce(entries) > 0.5 * rows * columns else "aij"
+    copies = _AIJ_COPIES if kind == "aij" else float(out is None)
+    copies = max(copies, (out is None) + reserve)
+    scaffolding = min(_FACTOR_BYTES * owned, 24 * entries)
+    _require_room(A, kind, full if kind == "dense" else entries, copies, scaffolding, advice)
+    chunks = _chunks(_factored(A), full if kind == "dense" else entries)
+    result = out if out is not None and (kind == "dense" or not out.assembled) else _create(A, kind)
+    (_fill_dense if kind == "dense" else _fill_aij)(result, chunks)
+    if out is None or out is result:
+        return result
+    out.zeroEntries()
+    out.axpy(1.0, result, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    result.destroy()
+    return out
+
+
+def empty_matrix(A: PETSc.Mat, kind: str) -> PETSc.Mat:
+    """Return a matrix of the kind "aij" or "dense" that is to get the entries of A. Collective."""
+    if kind == "dense":
+        _require_room(A, kind, float(A.getLocalSize()[0]) * A.getSize()[1], 1, 0, ADVICE)
+    return _create(A, kind)
+
+
+def _require_room(
+    A: PETSc.Mat, kind: str, entries: float, copies: float, more: float, advice: str
+) -> None:
+    """Raise unless this rank can hold so many copies of its entries, and so many bytes more."""
+    scalar, index = (np.dtype(dtype).itemsize for dtype in (PETSc.ScalarType, PETSc.IntType))
+    what = "An explicit {:,} x {:,} matrix of kind {!r}".format(*A.getSize(), kind)
+    size = entries * (scalar + index * (kind == "aij"))
+    require_memory(A.comm.tompi4py(), copies * size + more, what, advice)
+    with together(A.comm.tompi4py()):
+        if entries > np.iinfo(PETSc.IntType).max:
+            raise MemoryError(f"{what} has more entries on a rank than PETSc can index. {advice}")
+
+
+def _create(A: PETSc.Mat, kind: str) -> PETSc.Mat:
+    matrix = PETSc.Mat().create(A.comm)
+    matrix.setSizes(A.getSizes(), None if A.getType() == "nest" else A.getBlockSizes())
+    matrix.setType(kind)
+    return matrix.setUp()
+
+
+def _chunks(factored: _Factored, entries: float) -> Iterator[csr_array]:
+    rows = factored.left.shape[0]
+    step = max(int(rows * _ENTRIES_PER_CHUNK / max(entries, 1)), 1)
+    for start in range(0, max(rows, 1), step):
+        yield factored.left[start : start + step] @ factored.right
+
+
+def _fill_dense(matrix: PETSc.Mat, chunks: Iterator[csr_array]) -> None:
+    array, start = matrix.getDenseArray(), 0
+    for chunk in chunks:
+        array[start : start + chunk.shape[0]] = chunk.toarray()
+        start += chunk.shape[0]
+    matrix.assemble()
+
+
+def _fill_aij(matrix: PETSc.Mat, chunks: Iterator[csr_array]) -> None:
+    """Sort and join the rows. A square matrix gets all of its diagonal, as factorisations need."""
+    square = matrix.comm.tompi4py().allreduce(len(set(matrix.getSizes())) == 1, MPI.LAND)
+    start = matrix.getOwnershipRange()[0]
+    counts, columns, values = [], [], []
+    for chunk in chunks:
+        entries, own = chunk.tocoo(), np.arange(chunk.shape[0] * square)
+        places = np.append(entries.row, own), np.append(entries.col, start + own)
+        # Column by column and back is a sort in linear time.
+        rows = scipy.sparse.csc_array(
+            (np.append(entries.data, 0 * own), places), chunk.shape
+        ).tocsr()
+        counts.append(np.diff(rows.indptr))
+        columns.append(rows.indices.astype(PETSc.IntType))
+        values.append(rows.data.astype(PETSc.ScalarType))
+        start += chunk.shape[0]
+    csr = [offsets(np.concatenate(counts)).astype(PETSc.IntType)]
+    for parts in (columns, values):
+        csr.append(np.concatenate(parts))
+        parts.clear()
+    matrix.setPreallocationCSR(csr)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+
+
+def nest_blocks(A: PETSc.Mat) -> Iterator[tuple[int, int, PETSc.Mat]]:
+    """Yield the row, the column and the matrix of each block that a nest has."""
+    for i, j in np.ndindex(A.getNestSize()):
+        block = A.getNestSubMatrix(i, j)
+        if block is not None and block.handle:
+            yield i, j, block
+
+
+def _summands(A: PETSc.Mat) -> list["Summand"]:
+    context = A.getPythonContext() if A.getType() == "python" else None
+    if context is None or not hasattr(context, "summands"):
+        raise TypeError(f"The entries of a matrix of type {A.getType()} can't be read.")
+    return context.summands()
+
+
+def _estimate(A: PETSc.Mat) -> float:
+    """Return about how many entries of this rank's rows are not zero. Collective."""
+    (owned, _), (_, columns) = A.getSizes()
+    if A.getType() == "nest":
+        return sum(_estimate(block) for _, _, block in nest_blocks(A))
+    if "aij" in A.getType() or "dense" in A.getType():
+        return A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+    total = 0.0
+    for summand in _summands(A):
+        total += owned + (0 if summand.local is None else _estimate(summand.local))
+        for _, operator, test, _ in summand.couplings:
+            cells = test.host.mesh.topology.index_map(test.host.dim).size_global
+            total += filled_share(operator, cells) * test.host.owned * operator.mass.getSize()[1]
+    return min(total, float(owned) * columns)
+
+
+def _diagonal(values: np.ndarray, first: int = 0, columns: int | None = None) -> csr_array:
+    own = np.arange(len(values))
+    values = values if np.iscomplexobj(values) and values.imag.any() else values.real.astype(float)
+    return csr_array(
+        (values, (own, first + own)), (len(own), len(own) if columns is None else columns)
+    )
+
+
+def _joined(A: PETSc.Mat, parts: list[_Factored]) -> _Factored:
+    """Return the sum of matrices with the shape of A."""
+    (owned, _), (_, columns) = A.getSizes()
+    left, right = zip(
+        _Factored(csr_array((owned, 1)), csr_array((1, columns))), *parts, strict=True
+    )
+    return _Factored(scipy.sparse.hstack(left, "csr"), scipy.sparse.vstack(right, "csr"))
+
+
+def _factored(A: PETSc.Mat) -> _Factored:
+    """Collective."""
+    if A.getType() == "nest":
+        return _joined(A, [_placed(A, i, j, _factored(block)) for i, j, block in nest_blocks(A)])
+    identity = _diagonal(np.ones(A.getLocalSize()[0]))
+    if "aij" in A.getType():
+        return _Factored(identity, stored_rows(A))
+    if "dense" in A.getType():
+        return _Factored(identity, csr_array(A.getDenseArray(readonly=True)))
+    comm, parts, columns = A.comm.tompi4py(), [], A.getSize()[1]
+    smooth_only = getattr(A.getPythonContext(), "smooth_only", False)
+    for summand in _summands(A):
+        own = [_factored(summand.local)] if summand.local is not None else []
+        own += _coupled(A, summand.couplings, smooth_only)
+        first = A.getOwnershipRangeColumn()[0]
+        left, right = _diagonal(summand.left), _diagonal(summand.right, first, columns)
+        parts += [_Factored(left @ part.left, _times(comm, part.right, right)) for part in own]
+        if summand.diagonal is not None:
+            parts.append(_Factored(identity, _diagonal(summand.diagonal, first, columns)))
+    return _joined(A, parts)
+
+
+def _placed(nest: PETSc.Mat, i: int, j: int, block: _Factored) -> _Factored:
+    """Move a block to its rows and columns of a nest. Collective."""
+    ((owned, _), (_, size)), (left, right) = nest.getSizes(), block
+    rows = nest.getNestISs()[0][i].getIndices() - nest.getOwnershipRange()[0]
+    columns = np.concatenate(nest.comm.tompi4py().allgather(nest.getNestISs()[1][j].getIndices()))
+    spread = csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (owned, len(rows)))
+    right = csr_array((right.data, columns[right.indices], right.indptr), (right.shape[0], size))
+    return _Factored(spread @ left, right)
+
+
+def _times(comm: MPI.Comm, left: csr_array, right: csr_array) -> csr_array:
+    """Multiply two distributed matrices. Collective."""
+    left, right = (left, right) if comm.size == 1 else localised(comm, left, right)
+    return left @ right
+
+
+def _coupled(A: PETSc.Mat, couplings: list[Coupling], smooth_only: bool) -> Iterator[_Factored]:
+    """Yield each coupling as (V E_test)ᵀ (W E_trial), where Vᵀ W is its operator. Collective."""
+    comm = A.comm.tompi4py()
+
+    def embedded(rows: csr_array, embedding: Embedding) -> csr_array:
+        matrix = embedding.matrix
+        return rows if matrix is None else _times(comm, rows, stored_rows(matrix))
+
+    for operator in dict.fromkeys(coupling.operator for coupling in couplings):
+        basis, image = factors(operator, smooth_only)
+        for factor, _, test, trial in (c for c in couplings if c.operator is operator):
+            left = transposed(comm, embedded(basis, test), A.getLocalSize()[0])
+            yield _Factored(*localised(comm, factor * left, embedded(image, trial)))

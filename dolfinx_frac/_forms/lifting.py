@@ -1,0 +1,122 @@
+"""Moves Dirichlet data to the right-hand side."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_frac._forms.blocks import (
+    Bilinear,
+    BlockForm,
+    bilinear_blocks,
+    is_blocked,
+)
+from dolfinx_frac._forms.constraints import (
+    as_conditions,
+    conditions_on,
+    constrained_axis,
+    dirichlet_data,
+)
+from dolfinx_frac._forms.fields import local_arrays
+from dolfinx_frac._forms.posedness import warn_of_fading_data
+from dolfinx_frac._forms.products import Product, add_to_fields
+from dolfinx_frac._forms.reuse import Request
+from dolfinx_frac._forms.split import (
+    CompilerOptions,
+    Form,
+    SplitForm,
+    compiler_for,
+    has_parts,
+)
+from dolfinx_frac._forms.terms import Term
+from dolfinx_frac._operator.operator import Operator
+from dolfinx_frac._runtime.collective import anywhere
+
+
+def apply_lifting(
+    b: PETSc.Vec,
+    a: Bilinear | Sequence[Form | None],
+    bcs: Sequence[Sequence[fem.DirichletBC]] | None,
+    x0: PETSc.Vec | Sequence[PETSc.Vec] | None = None,
+    alpha: complex = 1.0,
+    constants: None = None,
+    coeffs: None = None,
+    **options: Unpack[CompilerOptions],
+) -> None:
+    """Subtract ``alpha * Σ_j A_j (g_j - x0_j)`` from b, where g_j is Dirichlet data. Collective.
+
+    The caller then sums the ghost entries and sets the constrained ones, as in DOLFINx.
+
+    Args:
+        b: A ghosted vector, a nest of them, or a monolithic vector as DOLFINx makes it.
+        a: A list of bilinear forms A_j. For several fields, one such list for each, or one form on
+            a ``ufl.MixedFunctionSpace``.
+        bcs: For each A_j, the list of conditions on its trial space.
+        x0: For each A_j, a ghosted vector; or one vector like b. By default zero.
+        alpha: The factor above.
+        constants, coeffs, options: As in `assemble_vector`.
+    """
+    compiler = compiler_for(options, constants, coeffs)
+    if not (is_blocked(a) or has_parts(a)) or not all(map(is_blocked, bcs or ())):
+        raise TypeError("a must be a list of forms and bcs a list of lists: [a], [bcs].")
+    blocks = bilinear_blocks([a] if is_blocked(a) and not any(map(is_blocked, a)) else a, compiler)
+    conditions = [as_conditions(given) for given in bcs or [()] * len(blocks.columns)]
+    if len(conditions) != len(blocks.columns):
+        raise ValueError(f"bcs must have {len(blocks.columns)} lists, one for each trial space.")
+    operators = _lift(b, blocks, conditions, x0 or None, alpha)
+    for form, (column, own) in operators.items():
+        warn_of_fading_data(form, own, conditions[column])
+
+
+def lift(
+    b: PETSc.Vec,
+    blocks: BlockForm,
+    bcs: list[fem.DirichletBC],
+    x0: PETSc.Vec | None = None,
+    alpha: complex = 1.0,
+) -> None:
+    """Do what `apply_lifting` does, given all the conditions in one list. Collective."""
+    _lift(b, blocks, [bcs] * len(blocks.columns), x0, alpha)
+
+
+def _lift(
+    b: PETSc.Vec,
+    blocks: BlockForm,
+    conditions: list[list[fem.DirichletBC]],
+    x0: PETSc.Vec | Sequence[PETSc.Vec] | None,
+    alpha: complex,
+) -> dict[SplitForm, tuple[int, list[Operator]]]:
+    """Lift; for each form whose nonlocal terms had data, return its column and its operators."""
+    forms = [(i, j, f) for i, row in enumerate(blocks.forms) for j, f in enumerate(row) if f]
+    ghosts = any(form.compiled for _, _, form in forms)
+    shifts: Sequence[np.ndarray | None] = [None] * len(conditions)
+    if x0 is not None:
+        with local_arrays(x0, blocks.columns, "x0", ghosts=ghosts, write=False) as arrays:
+            shifts = arrays
+    products, lifted = [], []
+    with local_arrays(b, blocks.rows, "b", ghosts=ghosts, write=True) as arrays:
+        for i, j, form in forms:
+            bcs, shift = conditions_on(form.spaces[1], conditions[j]), shifts[j]
+            if form.compiled is not None and bcs:
+                given = [] if shift is None else [shift]
+                fem.apply_lifting(arrays[i], [form.compiled], [bcs], given, alpha)
+            if not form.terms:
+                continue
+            data, nonzero = dirichlet_data(form.spaces[1], bcs, shift)
+            if anywhere(form.spaces[1].mesh.comm, data.any()):
+                free = constrained_axis(form.spaces[0], sum(conditions, [])).free
+                products += [_product(t, -alpha * data, nonzero, free, i) for t in form.terms]
+                lifted.append((j, form))
+        operators = iter(add_to_fields(products, arrays))
+    return {form: (j, [next(operators) for _ in form.terms]) for j, form in lifted}
+
+
+def _product(
+    term: Term, data: np.ndarray, nonzero: np.ndarray, free: np.ndarray, field: int
+) -> Product:
+    test, trial = (operand.embedding for operand in term.by_number())
+    request = Request(term.source, test.host, test.reach(free), trial.reach(nonzero))
+    return Product(request, term.scale() * trial.to_host(data), test, field)

@@ -1,0 +1,58 @@
+"""Operators applied to known values, for linear and scalar forms and for lifting."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._cells.space import Space
+from dolfinx_frac._forms.constraints import NEGLIGIBLE
+from dolfinx_frac._forms.embedding import Embedding
+from dolfinx_frac._forms.reuse import Request, find_operators
+from dolfinx_frac._operator.operator import Operator
+from dolfinx_frac._runtime.collective import extent
+
+
+class Product(NamedTuple):
+    """A term's operator times known values, to be tested with one component of one field."""
+
+    request: Request
+    values: np.ndarray  # at the host's owned dofs, with the term's scale
+    test: Embedding
+    field: int
+
+
+def nonzero_dofs(host: Space, *functions: np.ndarray) -> np.ndarray:
+    """Return a mask of the local dofs where any of these owned values is not zero. Collective."""
+    mask = np.zeros(len(host.global_dofs), bool)
+    for size in map(np.abs, functions):
+        mask[: host.owned] |= size > NEGLIGIBLE * extent(host.comm, size)[1]
+    return mask
+
+
+def times(operator: Operator, values: np.ndarray) -> np.ndarray:
+    """Return the operator times values at the owned dofs. Collective."""
+    x, y = operator.mass.createVecs()
+    x.array[:] = np.where(operator.rigid[: len(values)], 0.0, values)
+    y.set(0.0)
+    operator.add_product(x, y)
+    result = y.array.copy()
+    x.destroy()
+    y.destroy()
+    return result
+
+
+def add_to_fields(products: list[Product], arrays: list[np.ndarray]) -> list[Operator]:
+    """Add them to the fields' arrays, each operator acting once for a test component.
+
+    Returns:
+        The operator of each product.
+    """
+    operators = find_operators([product.request for product in products])
+    groups: dict[tuple, list[Product]] = {}
+    for product, operator in zip(products, operators, strict=True):
+        groups.setdefault((operator, product.field, product.test.component), []).append(product)
+    for (operator, field, _), group in groups.items():
+        values = np.sum([product.values for product in group], axis=0)
+        result = group[0].test.from_host(times(operator, values))
+        arrays[field][: len(result)] += result
+    return operators
