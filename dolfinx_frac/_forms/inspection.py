@@ -147,15 +147,15 @@ def to_dense(A: PETSc.Mat) -> np.ndarray:
             f"Expected a PETSc.Mat, as assemble_matrix returns, not {type(A).__name__}."
         )
     (rows, columns), comm = A.getSize(), A.comm.tompi4py()
-    size = np.dtype(PETSc.ScalarType).itemsize
+    nbytes = np.dtype(PETSc.ScalarType).itemsize * rows * columns
     what = f"A dense {rows:,} x {columns:,} matrix"
     advice = "Use a coarser mesh, or work with products: KSP for systems, SLEPc for eigenvalues."
     if max(rows, columns) > DENSE_LIMIT:
         raise MemoryError(
-            f"{what} needs {1e-9 * size * rows * columns:.3g} GB on each rank; to_dense takes at most "
+            f"{what} needs {nbytes / 1e9:.3g} GB on each rank; to_dense takes at most "
             f"{DENSE_LIMIT:,} rows. {advice}"
         )
-    require_memory(comm, 2 * size * rows * columns, what, advice)
+    require_memory(comm, 2 * nbytes, what, advice)
     dense, mine = np.empty((rows, columns), PETSc.ScalarType), _owned_rows(A)
     comm.Allgatherv(mine, [dense, comm.allgather(mine.size)])
     return dense
