@@ -6,18 +6,18 @@ import os
 import pickle
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class AccuracyWarning(UserWarning):
     """The result may miss the requested tolerance, or the problem is ill-posed."""
 
 
-def first_of(comm: MPI.Comm, value: Any) -> Any:
+def first_of[T](comm: MPI.Comm, value: T | None) -> T | None:
     """Return the value of the lowest rank whose value is not None, or else None."""
     root = comm.allreduce(comm.size if value is None else comm.rank, MPI.MIN)
     return None if root == comm.size else comm.bcast(value, root)
@@ -53,7 +53,7 @@ def warn(comm: MPI.Comm, message: str | None, severity: float = 0.0) -> None:
         warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,), stacklevel=2)
 
 
-def reduced(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+def reduced(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Reduce an array of floats entry by entry over the ranks."""
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -78,6 +78,6 @@ def agreed(comm: MPI.Comm, name: str, value: float) -> float:
     return high
 
 
-def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
     """Tell whether the flag is true on any rank."""
     return comm.allreduce(bool(flag), MPI.LOR)

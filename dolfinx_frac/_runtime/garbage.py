@@ -6,7 +6,7 @@ those of a mesh that is gone, whose communicator nobody cleans again.
 """
 
 import weakref
-from typing import Any
+from typing import Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,8 +14,13 @@ from petsc4py import PETSc
 from dolfinx_frac._runtime.collective import anywhere, reduced
 
 _PARALLEL = MPI.COMM_WORLD.size > 1
-_PARKED: list[Any] = []
+_PARKED: list["HeldByPetsc"] = []
 _WATCHED: list[tuple[weakref.ref, PETSc.Comm]] = []  # meshes, and PETSc's communicator for each
+
+
+class _Mesh(Protocol):
+    @property
+    def comm(self) -> MPI.Comm: ...
 
 
 class HeldByPetsc:
@@ -26,7 +31,7 @@ class HeldByPetsc:
             _PARKED.append(self)
 
 
-def watch(mesh: Any) -> None:
+def watch(mesh: _Mesh) -> None:
     """Include this mesh's objects in all clean-ups on the same ranks. Collective."""
     if _PARALLEL and not any(known() is mesh for known, _ in _WATCHED):
         _WATCHED.append((weakref.ref(mesh), PETSc.Comm(mesh.comm).duplicate()))

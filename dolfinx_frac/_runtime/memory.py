@@ -2,20 +2,18 @@
 
 import contextlib
 import ctypes
+import os
 import resource
-from pathlib import Path
 
 from mpi4py import MPI
 
 import psutil
 
 from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.control_groups import free_in_groups
+from dolfinx_frac._runtime.reservations import Demand, outstanding, release, reserve
 
-# The limit and the statistics of a container: control groups v2, then v1.
-_CONTROL_GROUPS = [
-    ("/sys/fs/cgroup/memory.max", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "total_rss"),
-]
+_NODE = "node"
 
 
 def trim_heap() -> None:
@@ -25,32 +23,52 @@ def trim_heap() -> None:
 
 
 def free_on_node() -> float:
-    """Return the bytes that the ranks on this node can still allocate between them."""
-    free = float(psutil.virtual_memory().available)
-    for limit, key in _CONTROL_GROUPS:
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            words = Path(limit).with_name("memory.stat").read_text().split()
-            used = dict(zip(words[::2], words[1::2], strict=True))[key]
-            free = min(free, int(Path(limit).read_text()) - int(used))
+    """Return the bytes that all processes on this node can still allocate between them."""
+    return float(psutil.virtual_memory().available)
+
+
+def _free_in_pools() -> dict[str, float]:
+    """Return the bytes left under each limit on this process, by a name that its sharers use."""
+    free = {_NODE: free_on_node(), **free_in_groups()}
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit != resource.RLIM_INFINITY:
+        free[f"process {os.getpid()}"] = limit - psutil.Process().memory_info().vms
     return free
 
 
-def _free_in_process() -> float:
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if limit == resource.RLIM_INFINITY:
-        return float("inf")
-    return limit - psutil.Process().memory_info().vms
-
-
 def require_memory(comm: MPI.Comm, nbytes: float, what: str, advice: str) -> None:
-    """Raise MemoryError on every rank unless each can allocate its ``nbytes``."""
+    """Raise MemoryError on every rank unless each can allocate its ``nbytes``. Collective."""
+    free = _free_in_pools()
+    demand = Demand(os.getpid(), float(nbytes), list(free))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    on_node = node.allreduce(float(nbytes))
+    ours, theirs = node.allgather(demand), []
     node.Free()
-    with together(comm):
-        for need, free in ((on_node, free_on_node()), (nbytes, _free_in_process())):
-            if need > free:
-                raise MemoryError(
-                    f"{what} needs about {need / 1e9:.3g} GB of memory on "
-                    f"{MPI.Get_processor_name()}, where {free / 1e9:.3g} GB is free. {advice}"
+    if comm.size < MPI.COMM_WORLD.size:
+        reserve(demand)
+        theirs = outstanding({each.pid for each in ours})
+    try:
+        with together(comm):
+            for pool in sorted(free, key=free.__getitem__):
+                need, taken = (
+                    sum(d.nbytes for d in ds if pool in d.pools) for ds in (ours, theirs)
                 )
+                if need > 0 and need + taken > free[pool]:
+                    raise MemoryError(
+                        f"{what} {_shortfall(pool, need, free[pool], taken)}. {advice}"
+                    )
+    except MemoryError:
+        release()
+        raise
+
+
+def _shortfall(pool: str, need: float, free: float, taken: float) -> str:
+    limits = {
+        _NODE: "",
+        "group": " under the limit of the job or container (its cgroup)",
+        "process": " under the limit of `ulimit -v`",
+    }
+    others = f", and other ranks there are about to take {taken / 1e9:.3g} GB" if taken else ""
+    return (
+        f"needs about {need / 1e9:.3g} GB of memory on {MPI.Get_processor_name()}, where "
+        f"{free / 1e9:.3g} GB is free{limits[pool.split()[0]]}{others}"
+    )

@@ -2,47 +2,23 @@
 
 import collections
 import contextlib
-import functools
-import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any
 
 from mpi4py import MPI
 
-import numba
 import numpy as np
-import threadpoolctl
 
 from dolfinx_frac._runtime.collective import together
 from dolfinx_frac._runtime.memory import trim_heap
+from dolfinx_frac._runtime.reservations import lasting
+from dolfinx_frac._runtime.threads import serial_blas, thread_count
 
 _BAR_DELAY = 1.0  # seconds of assembly before a bar appears
 _TRIM_DELAY = 3.0  # a shorter assembly frees too little to be worth giving back
-
-
-def thread_count() -> int:
-    """Return one under MPI; else the usable cores, capped by the usual environment variables."""
-    if MPI.COMM_WORLD.size > 1:
-        return 1
-    cores = numba.config.NUMBA_NUM_THREADS
-    cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
-    if cap.isdigit() and "NUMBA_NUM_THREADS" not in os.environ:
-        return max(1, min(cores, int(cap)))
-    return cores
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    return threadpoolctl.ThreadpoolController()
-
-
-def serial_blas() -> contextlib.AbstractContextManager[Any]:
-    """Keep the BLAS thread pools of NumPy and PETSc from competing with ranks and workers."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def chunks(cost: np.ndarray, size: float) -> list[slice]:
@@ -66,7 +42,9 @@ class Workers(contextlib.ExitStack):
         watch: Called between chunks, to raise what compiled code could not.
     """
 
-    def __init__(self, comm: MPI.Comm, timer: Callable[[str], Any]) -> None:
+    def __init__(
+        self, comm: MPI.Comm, timer: Callable[[str], contextlib.AbstractContextManager[object]]
+    ) -> None:
         super().__init__()
         self.comm = comm
         self.seconds: dict[str, float] = collections.defaultdict(float)
@@ -78,6 +56,7 @@ class Workers(contextlib.ExitStack):
         self._show = MPI.COMM_WORLD.rank == 0 and _watched()
         self._pool = ThreadPoolExecutor(self.threads)
         self.enter_context(serial_blas())
+        self.enter_context(lasting())
         self._stopped = threading.Event()
         self.callback(self._pool.shutdown, cancel_futures=True)
         self.callback(self._stopped.set)
@@ -98,11 +77,11 @@ class Workers(contextlib.ExitStack):
                 trim_heap()
         self.seconds[name] += time.perf_counter() - start
 
-    def run(
+    def run[Job, Result](
         self,
-        work: Callable[[Any], Any],
-        jobs: Sequence[Any],
-        collect: Callable[[Any], None] = lambda _: None,
+        work: Callable[[Job], Result],
+        jobs: Sequence[Job],
+        collect: Callable[[Result], object] = lambda _: None,
     ) -> None:
         """Do ``work`` on each job, and ``collect`` the results in order on this thread.
 
@@ -115,11 +94,13 @@ class Workers(contextlib.ExitStack):
                 collect(result)
                 advance()
 
-    def _results(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    def _results[Job, Result](
+        self, work: Callable[[Job], Result], jobs: Sequence[Job]
+    ) -> Iterator[Result]:
         if self.threads == 1 or len(jobs) == 1:
             yield from map(work, jobs)
             return
-        pending: collections.deque[Future[Any]] = collections.deque()
+        pending: collections.deque[Future[Result]] = collections.deque()
         for job in jobs:
             pending.append(self._pool.submit(work, job))
             if len(pending) > 3 * self.threads:
@@ -128,7 +109,7 @@ class Workers(contextlib.ExitStack):
             yield pending.popleft().result()
 
     @contextlib.contextmanager
-    def _bar(self, total: int) -> Iterator[Callable[[], Any]]:
+    def _bar(self, total: int) -> Iterator[Callable[[], object]]:
         if not self._show or total < 2:
             yield lambda: None
             return

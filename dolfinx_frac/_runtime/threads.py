@@ -1,0 +1,87 @@
+"""How many threads a rank may use, so that ranks times threads fit the cores."""
+
+import contextlib
+import functools
+import os
+import re
+import sys
+
+from mpi4py import MPI
+
+import numba
+import psutil
+import threadpoolctl
+
+from dolfinx_frac._runtime.control_groups import processor_quota
+
+# Where launchers say how many ranks are on this node. Asking MPI would be collective over ranks
+# that may never call this package.
+_LOCAL_SIZE = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def ranks_on_node(world_size: int) -> int:
+    """Return the number of ranks on this node, on any communicator; if in doubt, too many."""
+    for name in _LOCAL_SIZE:
+        # Slurm lists all nodes, as in "4(x2),3".
+        if counts := re.findall(r"(?:^|,)([1-9]\d*)", os.environ.get(name, "")):
+            return min(max(map(int, counts)), world_size)
+    return world_size
+
+
+def _allowed_cores(pid: int) -> int:
+    try:
+        return len(psutil.Process(pid).cpu_affinity())
+    except (AttributeError, psutil.Error):  # a system without affinity masks, or a hidden process
+        return os.cpu_count() or 1
+
+
+def cores_per_rank(ranks: int) -> int:
+    """Return this rank's share of the cores, if the node has this many ranks.
+
+    They are taken to share this rank's affinity mask. But if the user has chosen a number of
+    threads, each may be bound to its own part of the launcher's mask.
+    """
+    shared = own = _allowed_cores(os.getpid())
+    if any(name in os.environ for name in _BLAS_THREADS):
+        shared = max(own, _allowed_cores(os.getppid()))
+    return max(1, int(min(own, min(shared, processor_quota()) / ranks)))
+
+
+@functools.cache
+def _share() -> int:
+    return cores_per_rank(ranks_on_node(MPI.COMM_WORLD.size))
+
+
+def thread_count() -> int:
+    """Return one under MPI; else the usable cores, capped by the usual environment variables."""
+    if MPI.COMM_WORLD.size > 1:
+        return 1
+    if "NUMBA_NUM_THREADS" in os.environ:
+        return numba.config.NUMBA_NUM_THREADS
+    cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    return max(1, min(_share(), int(cap))) if cap.isdigit() else _share()
+
+
+@functools.lru_cache(maxsize=1)
+def _blas_pools(modules: int) -> threadpoolctl.ThreadpoolController:
+    """Find the BLAS libraries, again after any import, and cut each to this rank's share.
+
+    The cut lasts, since a KSP that the user drives calls BLAS between this package's products.
+    """
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    for pool in pools.lib_controllers:
+        if (pool.get_num_threads() or 1) > _share():
+            pool.set_num_threads(_share())
+    return pools
+
+
+def serial_blas() -> contextlib.AbstractContextManager[object]:
+    """Keep the BLAS thread pools of NumPy and PETSc from competing with ranks and workers."""
+    return _blas_pools(len(sys.modules)).limit(limits=1)
