@@ -21,6 +21,7 @@ from dolfinx_frac._runtime.memory import trim_heap
 
 LAYERS = [
     "_runtime",
+    "_survey",
     "_simd",
     "_kernels",
     "_quadrature",
