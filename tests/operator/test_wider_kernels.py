@@ -41,11 +41,17 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize(("dim", "n", "tol"), [(1, 300, 1e-6), (2, 16, 1e-4), (3, 2, 1e-2)])
+@pytest.mark.parametrize(
+    ("dim", "n", "tol", "name"),
+    [
+        pytest.param(dim, n, tol, name, marks=pytest.mark.slow if dim > 1 and name == "all" else ())
+        for dim, n, tol in [(1, 300, 1e-6), (2, 16, 1e-4), (3, 2, 1e-2)]
+        for name in KERNELS
+    ],
+)
 def test_affine_energy(dim, n, tol, name):
     kernel = frac.FractionalKernel(order, **KERNELS[name])
-    msh = jittered_mesh(dim, 8 if (dim, name) == (2, "all") else n)  # weighted cut pairs are slow
+    msh = jittered_mesh(dim, n)
     energy = affine_energy_of(msh, kernel, tol=tol, overrides=SMALL_LEAVES)
     exact = WORLD.bcast(affine_energy(dim, order, **KERNELS[name]) if WORLD.rank == 0 else None)
     assert energy == pytest.approx(exact, tol)
