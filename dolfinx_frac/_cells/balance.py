@@ -4,23 +4,23 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_frac._cells.elements import Elements
+from dolfinx_frac._cells.simplices import Simplices
 from dolfinx_frac._runtime.collective import reduced
 from dolfinx_frac._runtime.exchange import Route
 
-_WORK = np.array([1.0, 0.12, 0.5])  # by kind of element
+_WORK = np.array([1.0, 0.12, 0.5])  # by kind of simplex
 _TOLERATED = 1.1  # heaviest rank over the mean
-_SMALL = 256  # work per rank below which moving elements does not pay
+_SMALL = 256  # work per rank below which moving simplices does not pay
 
 
-def balancing_route(comm: MPI.Comm, elements: Elements) -> Route | None:
-    """Return where to send the elements, or None if they can stay. Collective."""
-    work = _WORK[elements.kind]
+def balancing_route(comm: MPI.Comm, simplices: Simplices) -> Route | None:
+    """Return where to send the simplices, or None if they can stay. Collective."""
+    work = _WORK[simplices.kind]
     loads = np.array(comm.allgather(work.sum()))
     if loads.max() <= max(_TOLERATED * loads.mean(), _SMALL):
         return None
-    centres = elements.corners.mean(axis=1)
-    # Each element knows the first rank of its group; ``ranks`` has the groups' sizes.
+    centres = simplices.corners.mean(axis=1)
+    # Each simplex knows the first rank of its group; ``ranks`` has the groups' sizes.
     first, ranks = np.zeros(len(work), np.intp), np.zeros(comm.size, np.intp)
     ranks[0] = comm.size
     while ranks.max() > 1:

@@ -4,22 +4,39 @@ With σ = s(x) + s_ext, the divergence theorem turns the integral of |x - y|^(-d
 into one of (y - x)·n |x - y|^(-d-σ) / σ over the boundary.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dolfinx_frac._cells.elements import (
+from dolfinx_frac._cells.geometry import Geometry
+from dolfinx_frac._cells.grades import pole_grade
+from dolfinx_frac._cells.jumps import DIVERGENT, on_facets
+from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation, exterior_value
+from dolfinx_frac._cells.simplices import (
     AMPLITUDE_ROW,
     ORDER_ROW,
-    Elements,
+    Simplices,
+    facets_of,
     measure_and_diameter,
+    outward_normals,
     padded,
 )
-from dolfinx_frac._cells.grades import pole_grade
-from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation, exterior_value
-from dolfinx_frac._cells.space import Space, outward_normals
+from dolfinx_frac._cells.space import Space
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._quadrature.settings import TOP_GRADE
-from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
 from dolfinx_frac._runtime.collective import agreed, extent
+
+
+class Boundary(NamedTuple):
+    """The owned cells' facets on the boundary, and the constants beyond them."""
+
+    cells: np.ndarray  # of each facet
+    local: np.ndarray  # (facets, dim + 1) that cell's vertices, the opposite one last
+    order: float
+    amplitude: float  # its log2
+    grade: np.ndarray  # by facet
+    divergent: np.ndarray  # mask of the local dofs whose basis functions have infinite energy
+    margin: float  # the least 1 - σ on this rank's facets that have no such dof
 
 
 def _uniform_value(space: Space, polynomials: np.ndarray, name: str, keyword: str) -> float:
@@ -34,12 +51,16 @@ def _uniform_value(space: Space, polynomials: np.ndarray, name: str, keyword: st
 
 
 def _constants(
-    space: Space, cells: Elements, kernel: FractionalKernel, exterior: Exterior, length: float
+    space: Space,
+    polynomials: np.ndarray,
+    kernel: FractionalKernel,
+    exterior: Exterior,
+    length: float,
 ) -> tuple[float, float]:
     """Return the order and log2 of the amplitude off the mesh."""
     given = {f"Exterior.{name}": exterior_value(exterior, name) for name in ("s", "kappa")}
     s, kappa = (v if v is None else agreed(space.comm, name, v) for name, v in given.items())
-    orders, level = cells.polynomials[:, ORDER_ROW], np.log2(length)
+    orders, level = polynomials[:, ORDER_ROW], np.log2(length)
     normalised = kernel.kappa is Normalisation
     if s is None:
         s = _uniform_value(
@@ -50,7 +71,7 @@ def _constants(
     elif normalised:
         root = Normalisation.logarithm(space.dim, s) / np.log(4)
     else:
-        roots = cells.polynomials[:, AMPLITUDE_ROW] + level * orders
+        roots = polynomials[:, AMPLITUDE_ROW] + level * orders
         root = _uniform_value(space, roots, "kappa", "Exterior(kappa=...)") - level * space.dim / 2
     if extent(space.comm, orders[:, 0])[0] + s < 1e-9:
         raise ValueError(
@@ -60,49 +81,58 @@ def _constants(
     return s, root + (space.dim / 2 - s) * level
 
 
-def read_exterior(
+def read_boundary(
     space: Space,
-    cells: Elements,
-    boundary: tuple[np.ndarray, np.ndarray],
+    mask: np.ndarray,
+    polynomials: np.ndarray,
     kernel: FractionalKernel,
     exterior: Exterior,
     length: float,
     tol: float,
-) -> tuple[Elements, np.ndarray, float, float]:
-    """Read the boundary. Collective.
-
-    Returns:
-        The facets; a mask of the local dofs with infinite energy; s_ext; and the least 1 - σ on
-        this rank's facets that have no such dof.
-    """
-    dim, terms = space.dim, cells.polynomials.shape[2]
-    order, amplitude = _constants(space, cells, kernel, exterior, length)
-    parent, local = boundary
-    n, on_facet = len(parent), (parent[:, None], local[:, :dim])
-    corners = cells.corners[parent[:, None], padded(local[:, :dim])]
-    vertices = np.full((n, 4), -1)
-    vertices[:, :dim] = cells.vertices[on_facet]
-    polynomials = np.zeros((n, 2, terms))
-    polynomials[:, :, 0] = order, amplitude
-    probes = np.concatenate([np.eye(dim, 4), simplex_rule(dim - 1, 4)[0]])[:, :dim]
-    points = probes @ np.eye(4)[local[:, :dim]]
-    basis = monomials(dim, terms, points.reshape(-1, 4)).reshape(terms, n, len(probes))
-    sigma = order + np.einsum("nt,tnp->pn", cells.polynomials[parent, ORDER_ROW], basis)
-    dofs, highest = space.cell_dofs[on_facet], sigma.max(axis=0)
-    rigid = space.marked(dofs[highest >= 1 - 1e-6].ravel())
+) -> Boundary:
+    """Read the facets of a mask, given the owned cells' polynomials. Collective."""
+    order, amplitude = _constants(space, polynomials, kernel, exterior, length)
+    cells, local = facets_of(mask)
+    sigma = order + on_facets(space.dim, polynomials[cells, ORDER_ROW], local)
+    dofs, on_facet = space.cell_dofs[cells], space.element.on_facets()[local[:, -1]]
+    highest = sigma.max(axis=1)
+    divergent = space.marked(dofs[on_facet & (highest >= DIVERGENT)[:, None]])
     # The energy of a free dof has a pole at σ = 1.
-    nearness = np.ptp(sigma, axis=0) / np.maximum(1 - highest, 1e-6) * ~rigid[dofs].all(axis=1)
+    free, fixed = ((on_facet & flags).any(axis=1) for flags in (~divergent[dofs], divergent[dofs]))
+    nearness = np.ptp(sigma, axis=1) / np.maximum(1 - highest, 1e-6) * free
     grade = pole_grade(nearness, tol).clip(max=TOP_GRADE).astype(np.int8)
-    facets = Elements(
+    margin = 1 - highest[~fixed].max(initial=0)
+    return Boundary(cells, local, order, amplitude, grade, divergent, margin)
+
+
+def boundary_facets(boundary: Boundary, cells: Simplices, dim: int) -> Simplices:
+    """Return the facets, as simplices that carry the exterior's constants."""
+    n, parent, local = len(boundary.cells), boundary.cells[:, None], boundary.local
+    corners = cells.corners[parent, padded(local[:, :dim])]
+    vertices = np.full((n, 4), -1, cells.vertices.dtype)
+    vertices[:, :dim] = cells.vertices[parent, local[:, :dim]]
+    polynomials = np.zeros((n, *cells.polynomials.shape[1:]))
+    polynomials[:, [ORDER_ROW, AMPLITUDE_ROW], 0] = boundary.order, boundary.amplitude
+    return Simplices(
         corners,
         vertices,
-        measure_and_diameter(corners, dim - 1)[0],
-        cells.diameter[parent],
-        outward_normals(cells.corners[parent[:, None], local], dim),
-        polynomials,
+        joints=vertices,
+        dofs=np.full((n, cells.dofs.shape[1]), -1, cells.dofs.dtype),
+        measure=measure_and_diameter(corners, dim - 1)[0],
+        diameter=cells.diameter[boundary.cells],
+        normal=outward_normals(cells.corners[parent, local], dim),
+        polynomials=polynomials,
         terms=np.ones(n, np.int16),
-        grade=grade,
+        grade=boundary.grade,
         kind=np.full(n, FACET, np.int8),
-        values=np.zeros((n, 0, 4)),
     )
-    return facets, rigid, order, 1 - highest[~rigid[dofs].any(axis=1)].max(initial=0)
+
+
+def require_flat(space: Space, geometry: Geometry) -> None:
+    """Raise if the mesh is a curve or a surface that bends."""
+    if geometry.chart.span > space.dim:
+        raise NotImplementedError(
+            "Exterior has no meaning on a curved line or surface, so neither has "
+            "fractional_laplacian: no line or plane holds the mesh and could continue it. Use "
+            "NonlocalForm without an exterior, and volume_constraint to fix u on a part."
+        )

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_frac._cells.coefficients import basis_table, number, sampler
-from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._cells.kernel import HIGHEST_ORDER, FractionalKernel, Normalisation, check_range
+from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule, term_count
@@ -51,7 +51,7 @@ def stencil(dim: int, degree: int) -> Stencil:
 class Fit(NamedTuple):
     """The coefficients of the owned cells."""
 
-    polynomials: np.ndarray  # (n, 2, terms) as in Elements
+    polynomials: np.ndarray  # (n, 2, terms) as in Simplices
     degree: np.ndarray  # (n,)
     # How much the coefficients change across each cell: in all, and beyond their linear part.
     variation: np.ndarray  # (n, 2) of ln γ

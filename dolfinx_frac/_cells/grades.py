@@ -1,4 +1,4 @@
-"""The quadrature degree that varying coefficients call for in each element: its *grade*."""
+"""The quadrature degree that varying coefficients call for in each cell: its *grade*."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def choose_grades(
     Args:
         variation: (n, m) how much the terms of degree 1 to m and above change ln γ.
         nearness: (n, m) how much they change the order, over its distance from the pole at which
-            the integral of touching elements diverges.
+            the integral of touching cells diverges.
     """
     powers = np.maximum(
         np.searchsorted(variation_limits(tol), variation), pole_grade(nearness, tol)

@@ -7,15 +7,14 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_frac._cells.coefficients import Sampler, basis_table, compile_expression
-from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW, padded
 from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
 from dolfinx_frac._cells.kernel import Normalisation
 from dolfinx_frac._cells.model import Model
+from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._forms.dependence import dependent_coefficients
 from dolfinx_frac._forms.terms import Term
-from dolfinx_frac._operator.sensitivity import polynomial_gradient
-from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE, TOP_GRADE
-from dolfinx_frac._quadrature.simplex import term_count
+from dolfinx_frac._operator.gradient import polynomial_gradient
+from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
 from dolfinx_frac._runtime.collective import anywhere, extent, together
 from dolfinx_frac._runtime.workers import Workers, chunks
 
@@ -56,28 +55,16 @@ def _real_gradient(term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray
             )
     with source.reading(space, nonzero) as (workers, model):
         # A change of ln κ is the Function's basis over κ, so it has the degree of both.
-        terms = extent(space.comm, model.elements.terms)[1]
-        fitted = next(m for m in range(TOP_FIT_DEGREE + 1) if term_count(space.dim, m) >= terms)
+        fitted = int(extent(space.comm, model.degree)[1])
         linear = (
             names == ["s"]
             and source.kernel.s is function
             and source.kernel.kappa is not Normalisation
         )
         degree = own if linear else min(own + fitted, TOP_FIT_DEGREE)
-        _load_operands(model, u, v, own)
-        moments = polynomial_gradient(workers, model, term_count(space.dim, degree))
+        operands = np.array([space.with_ghosts(u), space.with_ghosts(v)])
+        moments = polynomial_gradient(workers, model, operands, degree, own)
         return _chain(workers, term, model, names, degree, moments)
-
-
-def _load_operands(model: Model, u: np.ndarray, v: np.ndarray, degree: int) -> None:
-    """Give the cells the operands' values, and room for a direction of this degree."""
-    space, elements = model.space, model.elements
-    values = np.zeros((len(elements.kind), 2, 4))
-    for k, operand in enumerate((u, v)):
-        local = np.where(model.rigid, 0.0, space.with_ghosts(operand))
-        values[: space.cell_count, k] = local[padded(space.cell_dofs)]
-    grade = np.minimum(elements.grade + degree, TOP_GRADE).astype(np.int8)
-    model.elements = elements._replace(values=values, grade=grade)
 
 
 def _chain(
@@ -94,7 +81,7 @@ def _chain(
     def per_dof(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         s, log_kappa = sample(cells)
         order, amplitude = (moments[cells, row] @ fit.T for row in (ORDER_ROW, AMPLITUDE_ROW))
-        through = -np.log(model.length)
+        through = -np.log(model.chart.length)
         if kernel.kappa is Normalisation:
             through = through + Normalisation.slope(space.dim, s) / 2
         at_samples = {"s": order + amplitude * through, "kappa": amplitude * np.exp(-log_kappa) / 2}

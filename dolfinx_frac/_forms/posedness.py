@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_frac._cells.space import Space, outward_normals
+from dolfinx_frac._cells.simplices import outward_normals
+from dolfinx_frac._cells.space import Space
 from dolfinx_frac._forms.constraints import constrained_axis, dirichlet_data
 from dolfinx_frac._forms.embedding import Embedding, marked
 from dolfinx_frac._forms.shell import Axis

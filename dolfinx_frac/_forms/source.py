@@ -74,7 +74,9 @@ class Source:
         """Return the embedding of a component, having checked the tolerance. Collective."""
         if host not in self._settings:
             with together(host.comm):
-                settings = choose_settings(host.dim, self._tol, self._overrides)
+                settings = choose_settings(
+                    host.dim, self._tol, self._overrides, host.element.degree
+                )
             for name, value in settings._asdict().items():
                 agreed(host.comm, name, value)
             self._settings[host] = settings
@@ -97,8 +99,7 @@ class Source:
                         "Dirichlet condition u = 0 on the boundary facets; for nonzero data, mesh "
                         "a collar and let the data fall to 0 at its outer boundary."
                     )
-            if model.weight:
-                workers.watch = model.weight.check
+            workers.watch = model.gamma.check
             yield workers, model
 
 

@@ -18,7 +18,7 @@ from dolfinx_frac._h2.blocks import (
 from dolfinx_frac._h2.coupling import Catalogue, couple
 from dolfinx_frac._h2.partition import Partition
 from dolfinx_frac._h2.skeleton import Compression, Skeletons, skeletonise
-from dolfinx_frac._kernels.gamma import Gamma
+from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
 from dolfinx_frac._runtime.workers import Workers, chunks
 
@@ -78,7 +78,7 @@ class NestedBases:
     def __init__(
         self,
         workers: Workers,
-        gamma: Gamma,
+        kernel: Kernel,
         goal: Compression,
         partition: Partition,
         batches: list[np.ndarray],
@@ -89,7 +89,7 @@ class NestedBases:
 
         ``leaf_points`` maps a batch of leaves to their points (n, 4) and how many each has.
         """
-        self._workers, self._gamma, self._goal = workers, gamma, goal
+        self._workers, self._kernel, self._goal = workers, kernel, goal
         clusters, own = partition.clusters, partition.own
         sizes = np.zeros((len(clusters.size), 2), np.int64)
         self.rank = sizes[:, 1]
@@ -109,7 +109,7 @@ class NestedBases:
             else:
                 given = gathered((clusters.child[rows, None] + np.arange(2)).ravel().tolist())
             where = clusters.box[rows], partition.reach[rows]
-            new, columns, data = skeletonise(gamma, goal, given, *where)
+            new, columns, data = skeletonise(kernel, goal, given, *where)
             sizes[rows] = new.sizes
             i, j = offsets(new.sizes[:, 0]).tolist(), offsets(new.sizes.prod(axis=1)).tolist()
             for k, row in enumerate(rows.tolist()):
@@ -176,7 +176,7 @@ class NestedBases:
         pairs, tol = pairs[self.rank[pairs].all(axis=1)], self._goal.coupling_tol
         blocks = Shelf()
         self._workers.run(
-            lambda part: couple(self._gamma, self._known, pairs[part], tol, slope),
+            lambda part: couple(self._kernel, self._known, pairs[part], tol, slope),
             chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK),
             blocks.add,
         )

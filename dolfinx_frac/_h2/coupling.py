@@ -9,15 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._h2.blocks import PADDING, Blocks, with_padding
-from dolfinx_frac._kernels.gamma import (
-    KERNEL_FIELDS,
-    ORDER,
-    PLACE,
-    POSITION,
-    Gamma,
-    KernelRoom,
-    evaluate,
-    pack_points,
+from dolfinx_frac._kernels.kernel import (
+    KERNEL_POINT,
+    Kernel,
+    KernelValues,
+    PointPairs,
+    spread_points,
 )
 from dolfinx_frac._runtime.jit import compiled, internal
 from dolfinx_frac._simd.dense import multiply, padded_length
@@ -42,8 +39,8 @@ class Catalogue(NamedTuple):
     factors: np.ndarray
 
 
-class _Room(NamedTuple):
-    xs: np.ndarray  # pack, with one point in all lanes
+class _Workspace(NamedTuple):
+    xs: np.ndarray  # with one point in all lanes
     ys: np.ndarray
     products: np.ndarray  # (2, n) matrices with padded rows
 
@@ -82,52 +79,53 @@ def _cut_strips(
 
 @compiled
 def _couple(
-    gamma: Gamma,
+    kernel: Kernel,
     known: Catalogue,
     pairs: np.ndarray,
     tol: float,
-    room: _Room,
-    kernel_room: KernelRoom,
+    slope: bool,
+    work: _Workspace,
+    values: KernelValues,
     out: Blocks,
 ) -> tuple[np.int64, np.int64]:
     strips = at = np.int64(0)
-    one, kernel, half = np.int64(1), room.products[0], room.products[1]
+    one, block, half = np.int64(1), work.products[0], work.products[1]
     for k in range(len(pairs)):
         a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
         x, y = known.points[a[0] : a[0] + a[1]], known.points[b[0] : b[0] + b[1]]
         origin = x[0, 0], x[0, 1], x[0, 2]
         for c in range(3 if k == 0 or pairs[k, 0] != pairs[k - 1, 0] else 0):
-            store(kernel_room.origin, c, origin[c])
+            store(values.origin, c, origin[c])
             for i in range(len(x)):
-                store(room.xs, (i, POSITION + c), x[i, c] - origin[c])
-                store(room.xs, (i, PLACE + c), x[i, c] - origin[c])
-                store(room.xs, (i, ORDER), x[i, 3])
-        groups = pack_points(y, origin, 1.0, room.ys)
-        evaluate(gamma, room.xs, len(x), room.ys, groups, False, True, kernel_room)
-        level = spread(kernel, 0.0)
+                store(work.xs, (i, KERNEL_POINT.position + c), x[i, c] - origin[c])
+                store(work.xs, (i, KERNEL_POINT.place + c), x[i, c] - origin[c])
+                store(work.xs, (i, KERNEL_POINT.order), x[i, 3])
+        groups = spread_points(y, origin, 1.0, work.ys)
+        kernel.evaluate(work.xs, work.ys, PointPairs(len(x), groups, False, True), values)
+        level = spread(block, 0.0)
         for pair in range(len(x) * groups):
-            value = exp2(load(kernel_room.logarithm, pair))
-            if len(kernel_room.slope):
-                value *= load(kernel_room.slope, pair)
-            store(kernel, pair * LANES, value)
-            level += load(kernel_room.logarithm, pair)
+            value = exp2(load(values.logarithm, pair))
+            if slope:
+                value *= kernel.order_slope(work.xs, pair // groups, work.ys, pair % groups)
+            store(block, pair * LANES, value)
+            level += load(values.logarithm, pair)
         typical = 2.0 ** (total(level) / (len(x) * groups * LANES))
         wide, step = groups * LANES, padded_length(b[3])
-        multiply(known.factors[a[4] :], (one, a[3]), kernel, wide, (a[3], a[1], b[1]), half, wide)
-        multiply(half, (wide, one), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), kernel, step)
-        strips, at = _cut_strips(kernel, (a[2], a[3], b[2], b[3]), tol * typical, out, strips, at)
+        multiply(known.factors[a[4] :], (one, a[3]), block, wide, (a[3], a[1], b[1]), half, wide)
+        multiply(half, (wide, one), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), block, step)
+        strips, at = _cut_strips(block, (a[2], a[3], b[2], b[3]), tol * typical, out, strips, at)
     return strips, at
 
 
-def couple(gamma: Gamma, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Blocks:
+def couple(kernel: Kernel, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Blocks:
     """Evaluate γ, or if ``slope`` -γ ln r, between pairs of clusters."""
     dtype, modes = known.factors.dtype, known.table[pairs, 3]
     rows, columns = known.table[pairs, 1].max(axis=0)
     groups = columns // LANES + 1
-    xs, ys = (aligned((n, KERNEL_FIELDS), dtype) for n in (rows, groups))
-    room = _Room(xs, ys, np.zeros((2, (rows + 4) * groups * LANES), dtype))
+    xs, ys = (aligned((n, KERNEL_POINT.end), dtype) for n in (rows, groups))
+    work = _Workspace(xs, ys, np.zeros((2, (rows + 4) * groups * LANES), dtype))
     layout = np.empty((np.sum(modes[:, 1] // SHORT + 1), 4), np.int32)
     out = Blocks(layout, np.empty(modes.prod(axis=1).sum() + PADDING, dtype))
-    kernel_room = KernelRoom.allocate(gamma, rows * groups, dtype, slope)
-    strips, entries = _couple(gamma, known, pairs, tol, room, kernel_room, out)
+    values = KernelValues.allocate(kernel, rows * groups, dtype)
+    strips, entries = _couple(kernel, known, pairs, tol, slope, work, values, out)
     return Blocks(layout[:strips].copy(), with_padding(out.data[:entries])).shortened()

@@ -1,4 +1,4 @@
-"""The partition of all pairs of elements into near and far blocks, across ranks.
+"""The partition of all pairs of simplices into near and far blocks, across ranks.
 
 Each rank walks its tree against every rank's, level by level, and fetches a remote cluster only
 when the walk reaches it. What it ends up knowing is its locally essential tree.
@@ -23,7 +23,7 @@ class Separation(NamedTuple):
     """When two clusters are far apart."""
 
     admissibility: float  # least gap, in cluster diameters
-    element_ratio: float  # least gap, in element diameters
+    cell_ratio: float  # least gap, in cell diameters
     horizon: float
 
 
@@ -56,7 +56,7 @@ def _classify(
         gap, span = np.sqrt(gap), np.sqrt(span)
         least = max(
             rule.admissibility * np.sqrt(max(width_a, width_b)),
-            rule.element_ratio * max(clusters.size[a], clusters.size[b]),
+            rule.cell_ratio * max(clusters.size[a], clusters.size[b]),
         )
         inner_a, inner_b = clusters.child[a] >= 0, clusters.child[b] >= 0
         if gap >= rule.horizon or (clusters.kind[a] != ACTIVE and clusters.kind[b] != ACTIVE):

@@ -1,12 +1,12 @@
 """Proxy points, which stand in for the far field of a cluster at all distances and orders."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from dolfinx_frac._kernels.gamma import ORDER, PLACE, POSITION, Gamma, KernelRoom, evaluate
+from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, PointPairs
 from dolfinx_frac._runtime.jit import internal
+from dolfinx_frac._simd.geometry import Triple
 from dolfinx_frac._simd.lanes import LANES, load, spread, store, total
 from dolfinx_frac._simd.power import exp2
 
@@ -29,13 +29,13 @@ def proxy_sequence(dim: int) -> np.ndarray:
 
 @internal
 def place_proxies(
+    kernel: Kernel,
     sequence: np.ndarray,
-    half: Any,
+    half: Triple,
     reach: np.ndarray,
     unit: float,
     orders: tuple[float, float],
-    tempering: float,
-    pack: np.ndarray,
+    points: np.ndarray,
     emphasis: np.ndarray,
 ) -> None:
     """Put proxies around a box at the origin, at the distances that ``reach`` spans."""
@@ -49,21 +49,19 @@ def place_proxies(
             outer = sequence[i, c] * (half[c] + unit)
             foot = min(max(outer, -half[c]), half[c])
             y = foot + (outer - foot) * distance / np.sqrt(length)
-            store(pack, (i, PLACE + c), y)
-            store(pack, (i, POSITION + c), y / unit)
-        store(pack, (i, ORDER), orders[0] + sequence[i, 4] * (orders[1] - orders[0]))
-        emphasis[i] = min(distance / gap, _FAR_EMPHASIS)
-        if tempering > 0.0:  # no need for relative accuracy where the kernel has died out
-            emphasis[i] *= (1 + tempering * distance) ** 2 * np.exp(-tempering * distance)
+            store(points, (i, KERNEL_POINT.place + c), y)
+            store(points, (i, KERNEL_POINT.position + c), y / unit)
+        store(points, (i, KERNEL_POINT.order), orders[0] + sequence[i, 4] * (orders[1] - orders[0]))
+        emphasis[i] = min(distance / gap, _FAR_EMPHASIS) * kernel.importance(distance)
 
 
 @internal
 def sample(
-    gamma: Gamma,
+    kernel: Kernel,
     proxies: np.ndarray,
     emphasis: np.ndarray,
     candidates: np.ndarray,
-    room: KernelRoom,
+    values: KernelValues,
     matrix: np.ndarray,
     norms: np.ndarray,
 ) -> None:
@@ -74,19 +72,19 @@ def sample(
     """
     m, groups = len(emphasis), len(candidates)
     for g in range(groups):
-        evaluate(gamma, proxies, m, candidates[g:], np.int64(1), False, False, room)
+        kernel.evaluate(proxies, candidates[g:], PointPairs(m, np.int64(1), False, False), values)
         for i in range(m):
-            store(matrix, g * m + i, load(room.logarithm, i))
+            store(matrix, g * m + i, load(values.logarithm, i))
         store(norms, g, 0.0)
     for i in range(m):
         mean, highest = spread(matrix, 0.0), load(matrix, i)
         for g in range(groups):
             mean, highest = mean + load(matrix, g * m + i), max(highest, load(matrix, g * m + i))
         level = total(mean) / (groups * LANES)
-        if gamma.weight or gamma.tempering > 0.0:
-            store(room.logarithm, 0, highest)
+        if not kernel.is_power():
+            store(values.logarithm, 0, highest)
             for lane in range(LANES):
-                level = max(level, room.logarithm[0, lane] - 2.0)
+                level = max(level, values.logarithm[0, lane] - 2.0)
         for g in range(groups):
             value = exp2(load(matrix, g * m + i) - level) * emphasis[i]
             store(matrix, g * m + i, value)

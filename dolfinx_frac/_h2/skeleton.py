@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_frac._h2.blocks import PADDING, with_padding
 from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
-from dolfinx_frac._kernels.gamma import KERNEL_FIELDS, Gamma, KernelRoom, pack_points
+from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, spread_points
 from dolfinx_frac._runtime.jit import compiled, internal
 from dolfinx_frac._simd.dense import (
     back_substitute,
@@ -35,6 +35,7 @@ class Compression(NamedTuple):
     proxies: int  # to start with; doubled while the skeleton is over 3/5 as large
     lowest_order: float
     highest_order: float
+    span: int  # the dimension of the flat space that holds the mesh
 
 
 class Skeletons(NamedTuple):
@@ -45,10 +46,10 @@ class Skeletons(NamedTuple):
     factors: np.ndarray  # a matrix (points, modes) for each
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     sequence: np.ndarray
-    proxies: np.ndarray  # pack, with one proxy in all lanes of each point
-    candidates: np.ndarray  # pack of the cluster's points
+    proxies: np.ndarray  # points, each with one proxy in all lanes
+    candidates: np.ndarray  # the cluster's points, spread over the lanes
     norms: np.ndarray  # (groups, LANES)
     matrix: np.ndarray  # (groups * proxies, LANES)
     vectors: np.ndarray  # (4, n) emphasis, pivot column, orders, scales
@@ -73,7 +74,7 @@ def _powers(unit: float, orders: np.ndarray, n: int, out: np.ndarray) -> None:
 
 @internal
 def _on_children(
-    children: Skeletons, where: Any, rank: int, n: int, unit: float, room: _Room
+    children: Skeletons, where: Any, rank: int, n: int, unit: float, work: _Workspace
 ) -> int:
     """Turn R's columns from two children's points to their modes; return how many those are.
 
@@ -81,7 +82,7 @@ def _on_children(
     sampled in lengths of ``unit``, so that a point's column lacks a factor unit^-s.
     """
     child, first, at = where
-    orders, scales, step = room.vectors[2], room.vectors[3], padded_length(n)
+    orders, scales, step = work.vectors[2], work.vectors[3], padded_length(n)
     columns = children.sizes[child, 1] + children.sizes[child + 1, 1]
     point = mode = 0
     for c in range(child, child + 2):
@@ -92,11 +93,11 @@ def _on_children(
         _powers(unit, scales, count, scales)
         for i in range(rank):
             for k in range(count):
-                room.rows[0, i * step + point + k] *= scales[k]
-        product, shape = room.squares[1], (rank, count, modes)
+                work.rows[0, i * step + point + k] *= scales[k]
+        product, shape = work.squares[1], (rank, count, modes)
         wide = padded_length(modes)
         multiply(
-            room.rows[0][point:],
+            work.rows[0][point:],
             (step, np.int64(1)),
             children.factors[at:],
             modes,
@@ -107,7 +108,7 @@ def _on_children(
         for k in range(modes):
             orders[mode + k] = mean
             for i in range(rank):
-                room.rows[1, i * padded_length(columns) + mode + k] = product[i * wide + k]
+                work.rows[1, i * padded_length(columns) + mode + k] = product[i * wide + k]
         point, mode, at = point + count, mode + modes, at + count * modes
     return columns
 
@@ -119,16 +120,16 @@ def _write_modes(
     shape: Any,
     unit: float,
     skeleton: np.ndarray,
-    room: _Room,
+    work: _Workspace,
     basis: np.ndarray,
     factor: np.ndarray,
 ) -> int:
     """Turn rows of ``shape`` (rank, columns, weight of a column) into modes; return how many."""
     rank, columns, weight = shape
     lower, orders, scales, step = (
-        room.squares[1],
-        room.vectors[2],
-        room.vectors[3],
+        work.squares[1],
+        work.vectors[2],
+        work.vectors[3],
         padded_length(rank),
     )
     orthogonalise_rows(rows, rank, columns, weight, lower)
@@ -139,7 +140,7 @@ def _write_modes(
         if dropped > tol:
             break
         modes -= 1
-    back_substitute(room.squares[0], rank, lower, modes)
+    back_substitute(work.squares[0], rank, lower, modes)
     mean = _mean_order(skeleton, np.int64(0), rank)
     for k in range(columns):
         scales[k] = mean - orders[k]
@@ -158,13 +159,13 @@ def _write_modes(
 
 @compiled
 def _skeletonise(
-    gamma: Gamma,
+    kernel: Kernel,
     goal: Compression,
     given: Skeletons,
     boxes: np.ndarray,
     reach: np.ndarray,
-    room: _Room,
-    kernel_room: KernelRoom,
+    work: _Workspace,
+    values: KernelValues,
     out: Skeletons,
     bases: np.ndarray,
 ) -> None:
@@ -184,56 +185,56 @@ def _skeletonise(
         half = (high[0] - low[0]) / 2, (high[1] - low[1]) / 2, (high[2] - low[2]) / 2
         centre = low[0] + half[0], low[1] + half[1], low[2] + half[2]
         unit = reach[c, 0] + np.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
-        groups = pack_points(given.points[first - n : first], centre, unit, room.candidates)
+        groups = spread_points(given.points[first - n : first], centre, unit, work.candidates)
         for axis in range(3):
-            store(kernel_room.origin, axis, centre[axis])
+            store(values.origin, axis, centre[axis])
         while rank < 0:
-            emphasis, most = room.vectors[0][:m], 3 * m // 5 if 2 * m <= len(room.proxies) else m
+            emphasis, most = work.vectors[0][:m], 3 * m // 5 if 2 * m <= len(work.proxies) else m
             place_proxies(
-                room.sequence, half, reach[c], unit, orders, gamma.tempering, room.proxies, emphasis
+                kernel, work.sequence, half, reach[c], unit, orders, work.proxies, emphasis
             )
             sample(
-                gamma,
-                room.proxies,
+                kernel,
+                work.proxies,
                 emphasis,
-                room.candidates[:groups],
-                kernel_room,
-                room.matrix,
-                room.norms,
+                work.candidates[:groups],
+                values,
+                work.matrix,
+                work.norms,
             )
             tol = goal.skeleton_tol**2 * m
             rank = pivoted_qr(
-                room.matrix,
-                room.norms,
+                work.matrix,
+                work.norms,
                 (m, n),
                 tol,
                 most,
-                room.vectors[1],
-                room.rows[0],
-                room.chosen,
+                work.vectors[1],
+                work.rows[0],
+                work.chosen,
             )
             m = 2 * m if rank < 0 else m
         for j in range(rank):
             for k in range(4):
-                out.points[picked + j, k] = given.points[first - n + room.chosen[j], k]
+                out.points[picked + j, k] = given.points[first - n + work.chosen[j], k]
             for i in range(rank):
-                room.squares[0, i * padded_length(rank) + j] = room.rows[
-                    0, i * padded_length(n) + room.chosen[j]
+                work.squares[0, i * padded_length(rank) + j] = work.rows[
+                    0, i * padded_length(n) + work.chosen[j]
                 ]
         if parts == 2:
-            shape = rank, _on_children(given, where, rank, n, unit, room), 0.5
+            shape = rank, _on_children(given, where, rank, n, unit, work), 0.5
         else:
             shape = rank, n, 1.0 / n
             for k in range(n):
-                room.vectors[2, k] = given.points[first - n + k, 3]
+                work.vectors[2, k] = given.points[first - n + k, 3]
         targets = bases[basis_at:], out.factors[factor_at:]
         modes = _write_modes(
             goal.mode_tol**2 * m,
-            room.rows[parts - 1],
+            work.rows[parts - 1],
             shape,
             unit,
             out.points[picked:],
-            room,
+            work,
             *targets,
         )
         out.sizes[c, 0], out.sizes[c, 1] = rank, modes
@@ -245,7 +246,7 @@ def _skeletonise(
 
 
 def skeletonise(
-    gamma: Gamma, goal: Compression, given: Skeletons, boxes: np.ndarray, reach: np.ndarray
+    kernel: Kernel, goal: Compression, given: Skeletons, boxes: np.ndarray, reach: np.ndarray
 ) -> tuple[Skeletons, np.ndarray, np.ndarray]:
     """Compress clusters that have these boxes, and far partners within this reach.
 
@@ -261,10 +262,10 @@ def skeletonise(
     wide = int(counts.max()) // LANES * LANES + LANES
     proxies = min(MOST_PROXIES, max(goal.proxies, 4 * wide))
     most = min(wide, proxies) + LANES
-    room = _Room(
-        proxy_sequence(gamma.dim),
-        aligned((proxies, KERNEL_FIELDS), dtype, np.empty),
-        aligned((wide // LANES, KERNEL_FIELDS), dtype),
+    work = _Workspace(
+        proxy_sequence(goal.span),
+        aligned((proxies, KERNEL_POINT.end), dtype, np.empty),
+        aligned((wide // LANES, KERNEL_POINT.end), dtype),
         aligned((wide // LANES,), dtype),
         aligned((wide // LANES * (proxies + 4),), dtype, np.empty),
         np.zeros((4, max(wide, proxies)), dtype),
@@ -275,8 +276,8 @@ def skeletonise(
     bases, factors = np.empty((2, np.dot(counts, np.minimum(counts, proxies)) + PADDING), dtype)
     out = Skeletons(np.zeros((len(boxes), 2), np.int64), np.empty_like(given.points), factors)
     given = given._replace(factors=with_padding(given.factors))
-    kernel_room = KernelRoom.allocate(gamma, proxies, dtype, False)
-    _skeletonise(gamma, goal, given, boxes, reach, room, kernel_room, out, bases)
+    values = KernelValues.allocate(kernel, proxies, dtype)
+    _skeletonise(kernel, goal, given, boxes, reach, work, values, out, bases)
     points, modes = out.sizes.T
     out = Skeletons(out.sizes, out.points[: points.sum()].copy(), factors[: points @ modes].copy())
     return out, columns, with_padding(bases[: modes @ columns])

@@ -1,4 +1,4 @@
-"""The cluster tree of one rank's elements."""
+"""The cluster tree of one rank's simplices."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,19 @@ import numpy as np
 from dolfinx_frac._runtime.jit import compiled, internal
 from dolfinx_frac._simd.lanes import LANES
 
-# Kinds of element. Each has a tree of its own, and only pairs with an active side interact.
+# Kinds of simplex. Each has a tree of its own, and only pairs with an active side interact.
 ACTIVE, PASSIVE, FACET = 0, 1, 2
-_GRADING = 4.0  # a cluster whose elements differ more in size is no leaf
-_SCATTER = 20.0  # nor is one that is wider than this many elements
+_GRADING = 4.0  # a cluster whose simplices differ more in size is no leaf
+_SCATTER = 20.0  # nor is one that is wider than this many simplices
 
 
 class Clusters(NamedTuple):
     """Clusters, one per row. A parent comes before its two children, which are adjacent."""
 
     box: np.ndarray  # (n, 2, 3) lower and upper corner
-    size: np.ndarray  # (n,) largest element diameter
-    start: np.ndarray  # (n,) first element, in the owner's tree order
-    length: np.ndarray  # (n,) number of elements
+    size: np.ndarray  # (n,) largest simplex diameter
+    start: np.ndarray  # (n,) first simplex, in the owner's tree order
+    length: np.ndarray  # (n,) number of simplices
     child: np.ndarray  # (n,) the owner's row of the first child, or -1 for a leaf
     kind: np.ndarray  # (n,)
     depth: np.ndarray  # (n,)
@@ -102,10 +102,10 @@ def _bisect(
 def build_tree(
     boxes: np.ndarray, sizes: np.ndarray, kinds: np.ndarray, leaf_sizes: tuple[int, int, int]
 ) -> tuple[Clusters, np.ndarray]:
-    """Cluster elements, given their boxes (n, 2, 3), diameters and kinds.
+    """Cluster simplices, given their boxes (n, 2, 3), diameters and kinds.
 
     Returns:
-        The clusters, roots first, and the permutation that puts the elements in tree order.
+        The clusters, roots first, and the permutation that puts the simplices in tree order.
     """
     order = np.argsort(kinds, kind="stable")
     present, counts = np.unique(kinds, return_counts=True)

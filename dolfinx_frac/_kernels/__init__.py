@@ -1,1 +1,1 @@
-"""The kernel γ, as compiled code evaluates it."""
+"""The kernel γ: what the loops ask of it (`kernel`), one file for each family, and their table."""

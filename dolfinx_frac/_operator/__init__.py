@@ -1,1 +1,1 @@
-"""The parts B, K and M of the matrix, and their derivatives."""
+"""A = B + K + M: `singular` is B, `smooth` is K and `density` is M. `operator` adds them up."""

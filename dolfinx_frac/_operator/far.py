@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW
+from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._h2.bases import LeafBasis, NestedBases
 from dolfinx_frac._h2.blocks import PADDING, BlockList, Blocks
 from dolfinx_frac._h2.skeleton import Compression
@@ -20,37 +20,47 @@ from dolfinx_frac._runtime.workers import Workers, chunks
 
 _POINTS_PER_BATCH = 32_000
 _MIDDLE_RANGE = np.array([4.0, 1.0])  # from (s, amplitude) to log2 of sqrt(κ) r^-s at r = 1/16
-_ORDER_MARGIN = 0.25  # a gradient needs the kernel's slope in s, so its proxies span more orders
 
 
 class Points(NamedTuple):
-    """The quadrature points of a batch of leaves, with shapes that start (elements, points)."""
+    """The quadrature points of a batch of leaves, with shapes that start (simplices, points)."""
 
-    rows: np.ndarray  # the elements
+    rows: np.ndarray  # of Simplices
     barycentric: np.ndarray  # (points, 4)
-    x: np.ndarray  # (elements, points, 4) coordinates and order
+    basis: np.ndarray  # (points, dofs of a cell)
+    x: np.ndarray  # (simplices, points, 4) coordinates and order
     weight: np.ndarray  # quadrature weight times amplitude
+
+    @property
+    def order(self) -> np.ndarray:
+        """s at each point."""
+        return self.x[:, :, 3]
 
 
 @compiled
 def _project(
-    basis: Blocks, weight: np.ndarray, barycentric: np.ndarray, slots: np.ndarray, out: Blocks
+    modes: Blocks, weight: np.ndarray, basis: np.ndarray, slots: np.ndarray, out: Blocks
 ) -> None:
-    """Turn weights on each leaf's points into weights on its dofs."""
+    """Turn weights on each leaf's points into weights on its dofs.
+
+    ``basis`` (groups, points, 4) has the basis functions in groups of four, padded with zeros.
+    """
     source = target = first = 0
-    size = len(barycentric)
+    points, size = basis.shape[1], slots.shape[1]
     for leaf in range(len(out.layout)):
-        count = basis.layout[leaf, 3] // size
+        count = modes.layout[leaf, 3] // points
         for _ in range(out.layout[leaf, 1]):
-            for e in range(first, first + count):
-                a = b = c = d = 0.0
-                for q in range(size):
-                    value = basis.data[np.uint64(source + q)] * weight[e, q]
-                    a, b = a + value * barycentric[q, 0], b + value * barycentric[q, 1]
-                    c, d = c + value * barycentric[q, 2], d + value * barycentric[q, 3]
-                for vertex, share in enumerate((a, b, c, d)):
-                    out.data[np.uint64(target + slots[e, vertex])] += share
-                source += size
+            for cell in range(first, first + count):
+                for g in range(len(basis)):
+                    a = b = c = d = 0.0
+                    for q in range(points):
+                        value = modes.data[np.uint64(source + q)] * weight[cell, q]
+                        a, b = a + value * basis[g, q, 0], b + value * basis[g, q, 1]
+                        c, d = c + value * basis[g, q, 2], d + value * basis[g, q, 3]
+                    for k, share in enumerate((a, b, c, d)):
+                        slot = slots[cell, np.uint64(min(4 * g + k, size - 1))]
+                        out.data[np.uint64(target + slot)] += share
+                source += points
             target += out.layout[leaf, 3]
         first += count
 
@@ -62,15 +72,15 @@ class FarField:
         between_cells, to_exterior: The far blocks of either sort, as pairs of clusters.
     """
 
-    def __init__(self, workers: Workers, layout: Layout) -> None:
-        """Compress the clusters. Collective."""
-        self._workers, self._layout = workers, layout
-        partition, leaves, task = layout.partition, layout.own_leaves, layout.task
+    def __init__(self, workers: Workers, layout: Layout, margin: float = 0.0) -> None:
+        """Compress the clusters, for orders up to ``margin`` beyond the mesh's. Collective."""
+        self._workers, self._layout, self._space = workers, layout, layout.model.space
+        partition, leaves, criteria = layout.partition, layout.leaves, layout.rules.criteria
         self._clusters = clusters = partition.clusters
         self._degree = np.zeros(partition.own, np.int64)
         self._degree[leaves] = np.maximum.reduceat(
-            layout.elements.grade[: layout.own] + 1, clusters.start[leaves]
-        ).clip(task.rules.far_degree, task.rules.split_degree)
+            layout.simplices.grade[: layout.own] + criteria.separated_excess, clusters.start[leaves]
+        ).clip(criteria.far_degree, criteria.split_degree)
         sort = clusters.kind[leaves] * 100 + self._degree[leaves]
         batches = []
         for rows in (leaves[sort == key] for key in np.unique(sort)):
@@ -81,14 +91,13 @@ class FarField:
             x = self.points(rows).x
             return x.reshape(-1, 4), clusters.length[rows] * x.shape[1]
 
-        low, high = extent(layout.comm, layout.elements.polynomials[:, :, 0] @ _MIDDLE_RANGE)
-        contrast = 2 ** min(high - low, 100)
-        margin = _ORDER_MARGIN * (task.gradient_terms > 0)
-        orders = layout.orders[0] - margin, layout.orders[1] + margin
-        accuracy = compression_goal(task.gamma.dim, layout.model.settings, layout.orders, contrast)
-        goal = Compression(*accuracy, *orders)
-        arguments = partition, batches, leaf_points, layout.dtype
-        self.bases = NestedBases(workers, task.gamma, goal, *arguments)
+        model, means = layout.model, layout.simplices.polynomials[:, :, 0]
+        low, high = extent(self._space.comm, means @ _MIDDLE_RANGE)
+        contrast, orders = 2 ** min(high - low, 100), extent(self._space.comm, means[:, ORDER_ROW])
+        accuracy = compression_goal(self._space.dim, model.settings, orders, contrast)
+        goal = Compression(*accuracy, orders[0] - margin, orders[1] + margin, model.chart.span)
+        arguments = partition, batches, leaf_points, layout.precision.blocks
+        self.bases = NestedBases(workers, model.gamma.kernel, goal, *arguments)
         outside = clusters.kind[partition.far[:, 1]] == FACET
         self.between_cells, self.to_exterior = partition.far[~outside], partition.far[outside]
 
@@ -96,20 +105,21 @@ class FarField:
         return self._clusters.kind[rows[0]]
 
     def _rule(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        dim = self._layout.task.gamma.dim - (self._kind(rows) == FACET)
+        dim = self._space.dim - (self._kind(rows) == FACET)
         return simplex_rule(int(dim), exact_degree(dim, int(self._degree[rows[0]])))
 
     def points(self, leaves: np.ndarray) -> Points:
         """Return the points of a batch of leaves."""
-        elements, (barycentric, weights) = self._layout.elements, self._rule(leaves)
+        simplices, (barycentric, weights) = self._layout.simplices, self._rule(leaves)
         rows = runs(self._clusters.start[leaves], self._clusters.length[leaves])
-        terms = int(elements.terms[rows].max())
-        table = monomials(self._layout.task.gamma.dim, terms, barycentric)
-        x = elements.corners[rows].reshape(-1, 12) @ np.kron(barycentric.T, np.eye(3, 4))
+        terms = int(simplices.terms[rows].max())
+        table = monomials(self._space.dim, terms, barycentric)
+        x = simplices.corners[rows].reshape(-1, 12) @ np.kron(barycentric.T, np.eye(3, 4))
         x = x.reshape(len(rows), len(weights), 4)
-        x[:, :, 3] = elements.polynomials[rows, ORDER_ROW, :terms] @ table
-        amplitude = np.exp2(elements.polynomials[rows, AMPLITUDE_ROW, :terms] @ table)
-        return Points(rows, barycentric, x, amplitude * elements.measure[rows, None] * weights)
+        x[:, :, 3] = simplices.polynomials[rows, ORDER_ROW, :terms] @ table
+        amplitude = np.exp2(simplices.polynomials[rows, AMPLITUDE_ROW, :terms] @ table)
+        weight = amplitude * simplices.measure[rows, None] * weights
+        return Points(rows, barycentric, self._space.element.values(barycentric), x, weight)
 
     def dof_bases(self) -> list[Blocks]:
         """Return the leaf bases on slots, which follow the coefficients in a vector. Collective."""
@@ -118,10 +128,12 @@ class FarField:
 
         def project(leaf: LeafBasis) -> Blocks:
             rows, points = leaf.rows, self.points(leaf.rows)
-            columns = bases.passes.size + layout.slot_start[rows], layout.slot_count[rows]
+            columns = bases.passes.size + layout.slots.start[rows], layout.slots.length[rows]
             where = np.column_stack([bases.offset[rows], bases.rank[rows], *columns])
-            out = Blocks.zeros(where, layout.dtype)
-            _project(leaf.blocks, points.weight, points.barycentric, layout.slots[points.rows], out)
+            out = Blocks.zeros(where, layout.precision.blocks)
+            basis = np.pad(points.basis, ((0, 0), (0, -points.basis.shape[1] % 4)))
+            basis = basis.reshape(len(basis), -1, 4).transpose(1, 0, 2).copy()
+            _project(leaf.blocks, points.weight, basis, layout.slots.of_cells[points.rows], out)
             return out
 
         cells = [leaf for leaf in bases.leaves if self._kind(leaf.rows) != FACET]
@@ -143,23 +155,6 @@ class FarField:
         sources = [leaf for leaf in bases.leaves if (self._kind(leaf.rows) == FACET) == facets]
         self._workers.run(restrict, sources)
         return result
-
-    def boundary_charges(self) -> np.ndarray:
-        """Return leaf coefficients for the four densities that `outward_flux` combines."""
-
-        def density(points: Points) -> np.ndarray:
-            normal = self._layout.elements.normal[points.rows].T[:, :, None]
-            height = (self._from_centre(points) * normal).sum(axis=0)
-            return np.stack([height, *np.broadcast_to(normal, (3, *height.shape))])
-
-        return self.gathered(True, 4, density)
-
-    def _from_centre(self, points: Points) -> np.ndarray:
-        return (points.x[:, :, :3] - self._layout.model.box.mean(axis=0)).transpose(2, 0, 1)
-
-    def outward_flux(self, points: Points, potentials: np.ndarray) -> np.ndarray:
-        """Return the potential of (y - x)·n, from those of the boundary charges."""
-        return potentials[0] - (self._from_centre(points) * potentials[1:]).sum(axis=0)
 
     def sweep(self, charges: np.ndarray, couplings: BlockList) -> np.ndarray:
         """Return the leaves' coefficients of the potentials of these charges. Collective."""

@@ -1,177 +1,212 @@
-"""Integrates the near blocks, and the touching pairs that they contain."""
+"""Runs the integrals of the near field in chunks, on the worker threads."""
 
+import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_frac._h2.blocks import Blocks, Shelf
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._kernels.gamma import KernelRoom
-from dolfinx_frac._operator.bulk import BulkOutput, BulkRoom, integrate_blocks
-from dolfinx_frac._operator.frames import Scratch
 from dolfinx_frac._operator.layout import Layout
-from dolfinx_frac._operator.pairs import PairRoom, integrate_pieces, largest_pack
-from dolfinx_frac._operator.pieces import Pieces, cut_into_pieces, shared_vertices
+from dolfinx_frac._pairs.cut import ChordRule
+from dolfinx_frac._pairs.duffy import Batch
+from dolfinx_frac._pairs.horizon import Horizon, Range, Unlimited
+from dolfinx_frac._pairs.integrand import Integrand, Task, Workspace
+from dolfinx_frac._pairs.pairwise import PairIntegrals, ProductRule, Quadrature, integrate_pieces
+from dolfinx_frac._pairs.refinement import Refinement, refine_pairs
+from dolfinx_frac._pairs.selection import BLOCK, select_rules
+from dolfinx_frac._pairs.separated import BlockIntegrals, Groups, integrate_blocks
+from dolfinx_frac._pairs.touching import Pairs, find_contacts
+from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
+from dolfinx_frac._quadrature.simplex import monomial_steps
 from dolfinx_frac._runtime.collective import anywhere, warn
 from dolfinx_frac._runtime.exchange import add_rows, runs
-from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
-from dolfinx_frac._simd.lanes import aligned
 
-_BULK_PAIRS_PER_CHUNK = 600_000
+# Moments are an array (2, simplices, moment_count), whose first index tells their source.
+FROM_CELLS, FROM_EXTERIOR = 0, 1
+# For P1; larger elements get smaller chunks.
+_SEPARATED_PAIRS_PER_CHUNK = 600_000
 _TOUCHING_PAIRS_PER_CHUNK = 8_000
 
 
-@compiled
-def _mark_touching(vertices: np.ndarray, pairs: np.ndarray, touching: np.ndarray) -> None:
-    for k in range(len(pairs)):
-        touching[k] = shared_vertices(vertices, np.int64(pairs[k, 0]), np.int64(pairs[k, 1]))[0] > 0
+class Separated(NamedTuple):
+    """The integrals over the pairs of the near blocks that don't touch."""
+
+    blocks: list[Blocks]  # their cross terms, on slots
+    moments: np.ndarray
+    touching: np.ndarray  # (n, 2) the other pairs
+
+
+class _Moments(NamedTuple):
+    """Moments of some simplices, which may repeat."""
+
+    rows: np.ndarray  # of the array of all, with its first two axes merged
+    values: np.ndarray
+
+
+class _ThreadArrays(NamedTuple):
+    groups: Groups
+    block_work: Workspace
+    refinement: Refinement
+    batch: Batch
+    pair_work: Workspace
 
 
 class NearField:
-    """The integrals over the near blocks of a layout.
+    """The integrals of one integrand over the near blocks of a layout."""
 
-    Moments have shape (2, elements, task.moments): those from other cells, and those from the
-    exterior.
-    """
-
-    def __init__(self, workers: Workers, layout: Layout) -> None:
+    def __init__(self, workers: Workers, layout: Layout, integrand: Integrand) -> None:
+        gamma, rules, dim = layout.model.gamma, layout.rules, layout.model.space.dim
+        steps = monomial_steps(dim, TOP_FIT_DEGREE)
+        self._task = Task(dim, gamma.kernel, integrand, rules.simplex, steps)
+        self._range: Range = (
+            Horizon(gamma.horizon, *rules.cut) if gamma.horizon < math.inf else Unlimited()
+        )
         self._workers, self._layout, self._local = workers, layout, threading.local()
-        self._touching: list[np.ndarray] = [np.zeros((0, 2), np.int32)]
+        self._bulkiness = max(layout.model.space.element.size / 4, 1) ** 2
         self._unresolved: list[np.ndarray] = []
 
-    def separated(self, moments: np.ndarray) -> list[Blocks]:
-        """Add the moments of pairs that don't touch; return their blocks on slots. Collective."""
+    def separated(self) -> Separated:
+        """Integrate the pairs that don't touch, and find those that do. Collective."""
         count, near = self._layout.partition.clusters.length, self._layout.partition.near
-        blocks = Shelf()
+        blocks, moments, touching = Shelf(), self._no_moments(), [np.zeros((0, 2), np.int32)]
 
-        def collect(result: Any) -> None:
+        def collect(result: tuple[Blocks, np.ndarray, list[_Moments]]) -> None:
             blocks.add(result[0])
-            self._touching.append(result[1])
-            for rows, values in result[2:]:
-                add_rows(moments.reshape(-1, moments.shape[2]), rows, values)
+            touching.append(result[1])
+            for part in result[2]:
+                add_rows(moments.reshape(-1, moments.shape[2]), *part)
 
-        parts = chunks(np.maximum(count[near], 48).prod(axis=1), _BULK_PAIRS_PER_CHUNK)
-        self._workers.run(self._blocks, [near[part] for part in parts], collect)
-        return blocks.parts
+        cost = np.maximum(count[near].prod(axis=1) * self._bulkiness, 48**2)
+        parts = chunks(cost, _SEPARATED_PAIRS_PER_CHUNK)
+        self._workers.run(self._integrate_blocks, [near[part] for part in parts], collect)
+        return Separated(blocks.parts, moments, np.concatenate(touching))
 
-    def touching(
-        self, moments: np.ndarray, use: Callable[[np.ndarray, np.ndarray], Any]
-    ) -> list[Any]:
-        """Add the moments of touching pairs, once `separated` has found them. Collective.
+    def touching[T](
+        self, pairs: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]
+    ) -> tuple[list[T], np.ndarray]:
+        """Integrate the touching pairs. Collective.
 
         Returns:
-            What ``use`` makes of each chunk of pairs of cells and their cross terms.
+            What ``use`` makes of each chunk of pairs of cells and their cross terms; the moments.
         """
-        pairs, kind, used = np.concatenate(self._touching), self._layout.elements.kind, []
-        self._touching.clear()
+        simplices, moments, used = self._layout.simplices, self._no_moments(), []
 
-        def work(part: slice) -> Any:
-            cross, records = self._pairs(pairs[part])
-            cells = kind[pairs[part, 1]] != FACET
-            return use(pairs[part][cells], cross[cells]), records
+        def work(rows: np.ndarray) -> tuple[T, _Moments]:
+            cross, part = self._integrate_pairs(find_contacts(simplices, rows))
+            cells = simplices.kind[rows[:, 1]] != FACET
+            return use(rows[cells], cross[cells]), part
 
-        def collect(result: Any) -> None:
+        def collect(result: tuple[T, _Moments]) -> None:
             used.append(result[0])
             add_rows(moments.reshape(-1, moments.shape[2]), *result[1])
 
-        step = _TOUCHING_PAIRS_PER_CHUNK
-        self._workers.run(work, [slice(k, k + step) for k in range(0, len(pairs), step)], collect)
-        self._warn_unresolved()
-        return used
+        step = int(_TOUCHING_PAIRS_PER_CHUNK / math.sqrt(self._bulkiness))
+        self._workers.run(work, [pairs[k : k + step] for k in range(0, len(pairs), step)], collect)
+        _warn_of_unresolved(self._layout, self._unresolved)
+        return used, moments
 
-    def _rooms(self) -> Any:
-        """Return this thread's scratch arrays."""
-        layout, task, local = self._layout, self._layout.task, self._local
-        if not hasattr(local, "bulk"):
-            terms = layout.elements.polynomials.shape[2]
-            dim, rules = task.gamma.dim, task.rules
-            pairs = max(largest_pack(rules, dim), rules.span[dim, rules.split_degree, 1] ** 2)
-            local.scratch = {
-                dtype: Scratch(
-                    aligned((16,), dtype),
-                    aligned((max(terms, task.gradient_terms),), dtype),
-                    KernelRoom.allocate(task.gamma, pairs, dtype, task.gradient_terms > 0),
-                )
-                for dtype in {layout.dtype, layout.pair_dtype}
-            }
+    def _no_moments(self) -> np.ndarray:
+        return np.zeros((2, len(self._layout.simplices.kind), self._task.integrand.moment_count()))
+
+    def _source(self, partners: np.ndarray) -> np.ndarray:
+        """Return where the moments that are due to these simplices start, in `_Moments.rows`."""
+        kind = self._layout.simplices.kind
+        return np.where(kind[partners] == FACET, FROM_EXTERIOR, FROM_CELLS) * len(kind)
+
+    def _arrays(self) -> _ThreadArrays:
+        if not hasattr(self._local, "arrays"):
+            layout, task, criteria = self._layout, self._task, self._layout.rules.criteria
+            terms, precision = layout.simplices.polynomials.shape[2], layout.precision
+            count = criteria.span["count"][:, criteria.split_degree]
+            points = max(count[task.dim], 3 * count[task.dim - 1] * count[1])  # as on chords
+            pairs = max(points, count[task.dim] ** 2)
             leaf = int(layout.partition.clusters.length[layout.partition.near].max())
-            local.bulk = BulkRoom.allocate(task, leaf, terms, layout.dtype)
-            local.pair = PairRoom.allocate(task, terms, layout.pair_dtype)
-            local.pieces = Pieces.allocate(task)
-        return local
-
-    def _blocks(self, near: np.ndarray) -> Any:
-        """Return the blocks of these pairs of leaves, their touching pairs, and moment records."""
-        layout, task, elements, rooms = (
-            self._layout,
-            self._layout.task,
-            self._layout.elements,
-            self._rooms(),
-        )
-        clusters = layout.partition.clusters
-        first, count = layout.first[near], clusters.length[near]
-        facet = clusters.kind[near[:, 1]] == FACET
-        stored = ~facet & (task.gradient_terms == 0)
-        shape = layout.slot_count[near] * stored[:, None]
-        where = np.stack([layout.slot_start[near], shape], axis=2).reshape(-1, 4)
-        blocks = Blocks.zeros(where, layout.dtype)
-        out = BulkOutput(
-            blocks.data,
-            np.empty((count.sum(), task.moments), layout.dtype),
-            np.empty((count.prod(axis=1).sum(), 3), np.int32),
-        )
-        table = np.stack([first, count, shape], axis=2).reshape(-1, 6)
-        arguments = layout.slots, table, rooms.bulk, rooms.scratch[layout.dtype], out
-        left = out.left[: integrate_blocks(task, elements, *arguments)]
-        rows = runs((first + facet[:, None] * len(elements.kind)).ravel(), count.ravel())
-
-        touching = np.empty(len(left), bool)
-        _mark_touching(elements.vertices, left, touching)
-        close = left[~touching]
-        cross, records = self._pairs(np.ascontiguousarray(close[:, :2]))
-        keep, size = stored[close[:, 2]], task.gamma.dim + 1
-        a, b, block = close[keep].T
-        at = blocks.starts[block, None] + layout.slots[a, :size] * shape[block, 1, None]
-        at = at[:, :, None] + layout.slots[b, None, :size]
-        np.add.at(blocks.data, at.ravel(), cross[keep].ravel().astype(layout.dtype))
-        blocks = blocks._replace(layout=blocks.layout[stored]).shortened()
-        return blocks, left[touching, :2], (rows, out.moments), records
-
-    def _pairs(self, pairs: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """Integrate pairs one by one; return their cross terms, and rows and values of moments."""
-        task, elements, rooms = self._layout.task, self._layout.elements, self._rooms()
-        cross = np.zeros((len(pairs), task.gamma.dim + 1, task.gamma.dim + 1))
-        moments, failed = np.zeros((len(pairs), 2, task.moments)), np.zeros(len(pairs), bool)
-        scratch, done = rooms.scratch[self._layout.pair_dtype], 0
-        horizon = task.gamma.horizon if task.gamma.horizon < np.inf else None
-        while done < len(pairs):
-            self._workers.check()
-            done, count = cut_into_pieces(task, elements, pairs, done, rooms.pieces, failed)
-            order = np.argsort(rooms.pieces.key[:count], kind="stable")
-            arguments = rooms.pieces, order, rooms.pair, scratch, cross, moments
-            integrate_pieces(task, elements, pairs, *arguments, horizon)
-        self._unresolved.append(pairs[failed].ravel())
-        rows = pairs + (elements.kind[pairs[:, 1:]] == FACET) * len(elements.kind)
-        return cross, (rows.ravel(), moments.reshape(-1, task.moments))
-
-    def _warn_unresolved(self) -> None:
-        """Name the most stretched cell among the pairs that subdivision gave up on."""
-        layout, elements, space = self._layout, self._layout.elements, self._layout.model.space
-        rows = np.concatenate([np.zeros(0, np.int32), *self._unresolved])
-        if not anywhere(layout.comm, len(rows)):
-            return
-        badness = np.zeros(len(elements.kind))
-        badness[rows] = elements.diameter[rows] ** space.dim / elements.measure[rows]
-        count = layout.to_model_order(np.column_stack([badness, badness > 0]))[: space.cell_count]
-        stretch, message = count[:, 0] / np.maximum(count[:, 1], 1), None
-        if stretch.any():
-            message = (
-                "Some cells are too stretched, or too close without sharing a vertex, to be "
-                f"integrated to tol = {layout.model.settings.tol:g}. The worst is "
-                f"{space.describe(np.argmax(stretch))}, with an aspect ratio of about "
-                f"{stretch.max():.3g}. Improve the mesh there, and merge duplicate vertices."
+            work = {dtype: task.workspace(points, pairs, dtype) for dtype in set(precision)}
+            self._local.arrays = _ThreadArrays(
+                Groups.allocate(task, criteria.block_degree, leaf, terms, precision.blocks),
+                work[precision.blocks],
+                Refinement.allocate(criteria),
+                Batch.allocate(task, points, terms, precision.pairs),
+                work[precision.pairs],
             )
-        warn(layout.comm, message, stretch.max(initial=0))
+        return self._local.arrays
+
+    def _integrate_blocks(self, near: np.ndarray) -> tuple[Blocks, np.ndarray, list[_Moments]]:
+        """Return the blocks of these pairs of leaves, their touching pairs, and their moments."""
+        layout, task, arrays = self._layout, self._task, self._arrays()
+        simplices, slots, dtype = layout.simplices, layout.slots, layout.precision.blocks
+        size, table = task.integrand.cross_size(), np.empty(len(near), BLOCK)
+        table["first"], table["count"] = layout.first[near], layout.partition.clusters.length[near]
+        stored = (simplices.kind[table["first"][:, 1]] != FACET) & (size > 0)
+        table["slots"] = slots.length[near] * stored[:, None]
+        blocks = Blocks.zeros(
+            np.stack([slots.start[near], table["slots"]], 2).reshape(-1, 4), dtype
+        )
+
+        selection = select_rules(simplices, table, layout.rules.criteria, self._range, dtype)
+        moments = np.empty((table["count"].sum(), task.integrand.moment_count()), dtype)
+        work = arrays.groups, arrays.block_work, BlockIntegrals(blocks.data, moments)
+        integrate_blocks(task, simplices, slots.of_cells, table, selection, *work)
+        first = table["first"] + self._source(table["first"][:, 1:])
+        in_blocks = _Moments(runs(first.ravel(), table["count"].ravel()), moments)
+
+        left = find_contacts(simplices, selection.left[:, :2])
+        close = left.shared == 0
+        cross, in_pairs = self._integrate_pairs(Pairs(*(column[close] for column in left)))
+        keep = stored[selection.left[close, 2]]
+        a, b, block = selection.left[close][keep].T
+        at = blocks.starts[block, None] + slots.of_cells[a, :size] * table["slots"][block, 1:]
+        at = at[:, :, None] + slots.of_cells[b, None, :size]
+        np.add.at(blocks.data, at.ravel(), cross[keep].ravel().astype(dtype))
+        blocks = blocks._replace(layout=blocks.layout[stored]).shortened()
+        return blocks, left.rows[~close], [in_blocks, in_pairs]
+
+    def _integrate_pairs(self, pairs: Pairs) -> tuple[np.ndarray, _Moments]:
+        """Integrate pairs one by one; return their cross terms and their moments."""
+        task, arrays, simplices = self._task, self._arrays(), self._layout.simplices
+        rules, pieces, n = self._layout.rules, arrays.refinement.pieces, len(pairs.rows)
+        size, count = task.integrand.cross_size(), task.integrand.moment_count()
+        out = PairIntegrals(np.zeros((n, size, size)), np.zeros((n, 2, count)))
+        quadratures: list[Quadrature] = [
+            ProductRule(rules.duffy),
+            ChordRule(rules.duffy, self._range.radius),
+        ]
+        unresolved, done = np.zeros(n, bool), 0
+        while done < n:
+            self._workers.check()
+            done, listed = refine_pairs(
+                simplices, pairs, done, rules.criteria, self._range, arrays.refinement, unresolved
+            )
+            order = np.argsort(pieces.recipe[:listed].view(np.uint64), kind="stable")
+            cut = pieces.recipe["chord_degree"][order] > 0
+            for quadrature, chosen in zip(quadratures, (order[~cut], order[cut]), strict=True):
+                if len(chosen):
+                    work = arrays.batch, arrays.pair_work, out
+                    integrate_pieces(task, quadrature, simplices, pairs, pieces, chosen, *work)
+        self._unresolved.append(pairs.rows[unresolved].ravel())
+        rows = pairs.rows + self._source(pairs.rows[:, 1:])
+        return out.cross, _Moments(rows.ravel(), out.moments.reshape(-1, count))
+
+
+def _warn_of_unresolved(layout: Layout, parts: list[np.ndarray]) -> None:
+    """Name the most stretched of the cells in pairs that bisection gave up on. Collective."""
+    simplices, space = layout.simplices, layout.model.space
+    rows = np.concatenate([np.zeros(0, np.int32), *parts])
+    if not anywhere(space.comm, len(rows)):
+        return
+    badness = np.zeros(len(simplices.kind))
+    badness[rows] = simplices.diameter[rows] ** space.dim / simplices.measure[rows]
+    sums = layout.transport.back(np.column_stack([badness, badness > 0]))[: space.cell_count]
+    stretch, message = sums[:, 0] / np.maximum(sums[:, 1], 1), None
+    if stretch.any():
+        message = (
+            "Some cells are too stretched, or too close without sharing a vertex, to be "
+            f"integrated to tol = {layout.model.settings.tol:g}. The worst is "
+            f"{space.describe(np.argmax(stretch))}, with an aspect ratio of about "
+            f"{stretch.max():.3g}. Improve the mesh there, or widen the gap."
+        )
+    warn(space.comm, message, stretch.max(initial=0))

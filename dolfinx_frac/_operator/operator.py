@@ -7,23 +7,16 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_frac._cells.model import Model
-from dolfinx_frac._h2.blocks import BlockList
-from dolfinx_frac._h2.tree import FACET, PASSIVE
-from dolfinx_frac._operator.far import FarField, Points
-from dolfinx_frac._operator.frames import PRODUCTS
-from dolfinx_frac._operator.layout import Layout
-from dolfinx_frac._operator.near import NearField
+from dolfinx_frac._h2.tree import FACET
+from dolfinx_frac._operator.density import assemble_mass, far_moments
+from dolfinx_frac._operator.far import FarField
+from dolfinx_frac._operator.layout import Layout, lay_out
+from dolfinx_frac._operator.near import FROM_EXTERIOR, NearField
 from dolfinx_frac._operator.profile import Profile, nodal_profile
+from dolfinx_frac._operator.singular import assemble_singular
 from dolfinx_frac._operator.size import check_size
 from dolfinx_frac._operator.smooth import SmoothPart
-from dolfinx_frac._operator.sparse import (
-    FIRST,
-    SECOND,
-    cell_entries,
-    cross_entries,
-    row_sums,
-    symmetric_matrix,
-)
+from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
@@ -69,75 +62,49 @@ class Operator:
 
 def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
     """Assemble the three parts. Collective."""
-    space, scale = model.space, model.scale
+    space = model.space
     with workers.stage("cluster tree"):
         profile = nodal_profile(model)
-        model.elements.kind[: space.cell_count][passive] = PASSIVE
-        layout = Layout(model)
+        layout = lay_out(model, passive)
         check_size(layout)
-        dofs = Exchange.by_global_index(space.comm, space.owned, layout.slot_dofs)
-        cells = np.flatnonzero(layout.elements.kind != FACET)
-    # ∫ φ_a φ_b ρ on each cell, for the density from other cells and that from the exterior.
-    density = np.zeros((2, len(layout.elements.kind), PRODUCTS))
+        dofs = Exchange.by_global_index(space.comm, space.owned, layout.slots.dofs)
 
-    # The far field goes first, so that its scaffolding is gone before the near blocks exist.
+    # The far field goes first, so that its bases on points are gone before the near blocks exist.
     with workers.stage(FAR):
         far = FarField(workers, layout)
         couplings = far.bases.couplings(far.between_cells)
         passes, leaves, picture = far.bases.passes, far.dof_bases(), _picture(layout, far)
 
     with workers.stage(MASS):
-        _add_far_density(layout, far, couplings, density)
+        density = far_moments(layout, far, couplings)
         del far
 
     with workers.stage(NEAR):
-        near = NearField(workers, layout)
-        blocks = near.separated(density)
-        smooth = SmoothPart(passes, leaves, blocks, couplings, dofs, len(layout.slot_dofs), scale)
+        near = NearField(workers, layout, Stiffness(space.element.basis))
+        blocks, moments, touching = near.separated()
+        density += moments
+        slots = len(layout.slots.dofs)
+        smooth = SmoothPart(passes, leaves, blocks, couplings, dofs, slots, model.scale)
 
     with workers.stage(SINGULAR):
-        moments = np.zeros(density.shape)
-        entries = near.touching(moments, lambda pairs, cross: cross_entries(layout, pairs, -cross))
-        entries += cell_entries(workers, layout, cells, moments[0])
-        density[1] += moments[1]
-        del near, moments
-        singular = symmetric_matrix(space, entries, np.zeros(space.owned), 2 * scale)
+        del moments
+        singular, moments = assemble_singular(workers, layout, near, touching)
+        density[FROM_EXTERIOR] += moments
+        del near, touching, moments
 
     with workers.stage(MASS):
-        sums = row_sums(layout, dofs, cells, density[1])
-        smooth.add_product(np.ones(space.owned), sums, -0.5 / scale)
-        density[0] += density[1]
-        entries = cell_entries(workers, layout, cells, density[0])
-        mass = symmetric_matrix(space, entries, sums, 2 * scale)
+        mass = assemble_mass(workers, layout, smooth, density)
     seconds = dict(workers.seconds)
     return Operator(singular, smooth, mass, passive, model.rigid, profile, seconds, picture)
-
-
-def _add_far_density(
-    layout: Layout, far: FarField, couplings: BlockList, moments: np.ndarray
-) -> None:
-    """Run K's own passes on the constant 1, so that K and M share one approximate kernel."""
-    outside = layout.model.exterior_order
-    potentials = far.sweep(far.gathered(False, 1, lambda _: np.ones((1, 1, 1))), couplings)
-    if outside is not None:
-        boundary = far.sweep(far.boundary_charges(), far.bases.couplings(far.to_exterior))
-        potentials = np.concatenate([potentials, boundary])
-
-    def add(points: Points, values: np.ndarray) -> None:
-        products = points.barycentric[:, FIRST] * points.barycentric[:, SECOND]
-        moments[0, points.rows] += values[0] * points.weight @ products
-        if outside is not None:
-            density = far.outward_flux(points, values[1:]) / (points.x[:, :, 3] + outside)
-            moments[1, points.rows] += density * points.weight @ products
-
-    far.evaluate(potentials, add)
 
 
 def _picture(layout: Layout, far: FarField) -> np.ndarray:
     """List the blocks between cells, which are numbered in tree order, rank after rank."""
     partition, clusters = layout.partition, layout.partition.clusters
-    cells = np.count_nonzero(layout.elements.kind[: layout.own] != FACET)
-    start = np.cumsum([0, *layout.comm.allgather(cells)])[partition.owner] + clusters.start
+    cells = np.count_nonzero(layout.simplices.kind[: layout.own] != FACET)
+    start = (
+        np.cumsum([0, *layout.model.space.comm.allgather(cells)])[partition.owner] + clusters.start
+    )
     near = partition.near[clusters.kind[partition.near[:, 1]] != FACET]
     pairs = np.concatenate([near, far.between_cells])
     ranks = np.append(np.full(len(near), -1), far.bases.rank[far.between_cells].min(axis=1))

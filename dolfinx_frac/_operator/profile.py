@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._cells.elements import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._cells.model import Model
+from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW, measure_and_diameter
 
 
 class Profile(NamedTuple):
@@ -19,10 +19,11 @@ class Profile(NamedTuple):
 
 def nodal_profile(model: Model) -> Profile:
     """Average the cells' coefficients at the dofs, by their strength at short range. Collective."""
-    space, n = model.space, model.space.cell_count
-    order, amplitude = model.elements.polynomials[:n, [ORDER_ROW, AMPLITUDE_ROW], 0].T
-    strength = np.exp2(amplitude) * model.elements.diameter[:n] ** -order
-    log_root = amplitude * np.log(2) - (space.dim / 2 - order) * np.log(model.length)
+    space, n, length = model.space, model.space.cell_count, model.chart.length
+    order, amplitude = model.polynomials[:, [ORDER_ROW, AMPLITUDE_ROW], 0].T
+    diameter = measure_and_diameter(space.corners(), space.dim)[1] / length
+    strength = np.exp2(amplitude) * diameter**-order
+    log_root = amplitude * np.log(2) - (space.dim / 2 - order) * np.log(length)
 
     def nodal(values: np.ndarray) -> np.ndarray:
         return space.around_dofs(values * strength)
@@ -31,6 +32,6 @@ def nodal_profile(model: Model) -> Profile:
     return Profile(
         nodal(order) / total,
         nodal(log_root) / total + np.log(model.scale) / 2,
-        model.gamma.tempering / model.length,
-        model.gamma.horizon * model.length,
+        model.gamma.decay / length,
+        model.gamma.horizon * length,
     )

@@ -6,16 +6,16 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_frac._cells.space import Space
+from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
-from dolfinx_frac._runtime.exchange import Exchange, Route, locate_rows
+from dolfinx_frac._pairs.stiffness import moment_functions
+from dolfinx_frac._runtime.exchange import Exchange, Route, locate_rows, runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 type Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # two global dofs and a value
 
-# The vertices a <= b of each moment of a matrix.
-FIRST, SECOND = np.array([(a, b) for b in range(4) for a in range(b + 1)]).T
-_CELLS_PER_CHUNK = 30_000
+_MOMENTS_PER_CHUNK = 200_000
 
 
 @compiled
@@ -44,34 +44,31 @@ def merged(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Entries
     return i[:n].copy(), j[:n].copy(), sums[:n].copy()
 
 
-def cross_entries(layout: Layout, pairs: np.ndarray, cross: np.ndarray) -> Entries:
-    """Return the entries of the matrices (pairs, d + 1, d + 1) between two cells' vertices."""
-    dofs = layout.elements.vertices[pairs, : cross.shape[1]]
-    return merged(dofs[:, 0, :, None], dofs[:, 1, None, :], cross)
-
-
-def cell_entries(
-    workers: Workers, layout: Layout, cells: np.ndarray, moments: np.ndarray
-) -> list[Entries]:
-    """Return the entries off the diagonal of these cells' own matrices. Collective."""
-    off = np.flatnonzero((FIRST < SECOND) & (SECOND <= layout.task.gamma.dim))
+def cell_entries(workers: Workers, layout: Layout, moments: np.ndarray) -> list[Entries]:
+    """Return the entries off the diagonal of the cells' own matrices. Collective."""
+    cells = np.flatnonzero(layout.simplices.kind != FACET)
+    first, second = moment_functions(layout.model.space.element.size)
+    off = np.flatnonzero(first < second)
     entries: list[Entries] = []
 
     def work(part: slice) -> Entries:
-        dofs = layout.elements.vertices[cells[part]]
-        return merged(dofs[:, FIRST[off]], dofs[:, SECOND[off]], moments[cells[part, None], off])
+        dofs = layout.simplices.dofs[cells[part]]
+        return merged(dofs[:, first[off]], dofs[:, second[off]], moments[cells[part, None], off])
 
-    workers.run(work, chunks(np.ones(len(cells)), _CELLS_PER_CHUNK), entries.append)
+    workers.run(work, chunks(np.full(len(cells), len(first)), _MOMENTS_PER_CHUNK), entries.append)
     return entries
 
 
-def row_sums(layout: Layout, dofs: Exchange, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Return the row sums of these cells' own matrices, at the owned dofs. Collective."""
-    vertices = np.arange(4)
-    sums = moments[cells] @ ((FIRST[:, None] == vertices) | (SECOND[:, None] == vertices))
-    slots = layout.slots[cells] + layout.leaf_slot[cells, None]
-    result = np.zeros(layout.model.space.owned)
-    dofs.push(np.bincount(slots.ravel(), sums.ravel(), len(layout.slot_dofs)).astype(float), result)
+def row_sums(layout: Layout, dofs: Exchange, moments: np.ndarray) -> np.ndarray:
+    """Return the row sums of the cells' own matrices, at the owned dofs. Collective."""
+    space, slots, leaves = layout.model.space, layout.slots, np.flatnonzero(layout.slots.length)
+    count = layout.partition.clusters.length[leaves]
+    cells, functions = runs(layout.first[leaves], count), np.arange(space.element.size)
+    first, second = moment_functions(space.element.size)
+    sums = moments[cells] @ ((first[:, None] == functions) | (second[:, None] == functions))
+    at = slots.of_cells[cells] + np.repeat(slots.start[leaves], count)[:, None]
+    result = np.zeros(space.owned)
+    dofs.push(np.bincount(at.ravel(), sums.ravel(), len(slots.dofs)).astype(float), result)
     return result
 
 

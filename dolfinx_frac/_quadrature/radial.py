@@ -1,8 +1,7 @@
-"""Rules for the singular direction t of a touching pair.
+"""Gauss rules for the singular direction t of a touching pair.
 
-The integral of t^(β-1) (1-t)^b F(t) over (0, 1) has a β that differs from pair to pair and tends
-to 0 as s tends to 1. So F(0) is integrated in closed form, and one fixed rule takes the remainder
-F(t) - F(0), which behaves like t and t log t. Constant coefficients need no points at all.
+They integrate t^(β-1) (1-t)^b P(t) (F(t) - F(0)) over (0, 1), for a polynomial P and any β in a
+range. The difference behaves like t and t log t.
 """
 
 import functools
@@ -33,30 +32,33 @@ def _beta(a: np.ndarray, b: int) -> np.ndarray:
 
 @functools.cache
 def radial_rule(
-    a: int, powers: tuple[int, ...], variation: float, tol: float
+    power: int, ends: tuple[int, ...], degree: int, variation: float, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the shortest rule that meets ``tol`` on a family of model integrands.
 
     Args:
-        a: β is a - s(x) - s(y).
-        powers: The values of b to serve.
+        power: β is this minus s(x) + s(y).
+        ends: The values of b to serve.
+        degree: That of P.
         variation: How much log F changes across a cell.
         tol: Error allowed, relative to the integral.
     """
-    beta = np.linspace(max(a - 2, 0) + 0.02, a, 9)[:, None, None]
+    lowest = np.linspace(max(power - 2, 0) + 0.02, power, 9)
+    terms = sorted({(0, 0), (0, degree), (degree // 2, degree // 2), (degree, 0)})  # t^i (1-t)^j
+    models = [(lowest[:, None, None] + i, b + j) for b in ends for i, j in terms]
 
     def remainders(t: np.ndarray, w: np.ndarray) -> np.ndarray:
         changes = np.expm1(variation * np.array([t, -t, t * np.log(t) / 2, -t * t]))
         return np.array(
-            [(t ** (beta - 1) * (1 - t) ** b * changes / _beta(beta, b)) @ w for b in powers]
+            [(t ** (beta - 1) * (1 - t) ** b * changes / _beta(beta, b)) @ w for beta, b in models]
         )
 
     exact = remainders(*_stretched_gauss(40, 5, 0.0, 0))
     for n in range(1, _MOST_POINTS + 1):
         rules = [
-            _stretched_gauss(n, stretch, power, min(powers))
+            _stretched_gauss(n, stretch, weight, min(ends))
             for stretch in (1, 2, 3)
-            for power in (max(a - 2, 0) + 0.25, max(a - 1, 0.5))
+            for weight in (max(power - 2, 0) + 0.25, max(power - 1, 0.5))
         ]
         errors = [np.abs(remainders(*rule) - exact).max() for rule in rules]
         if min(errors) <= tol:

@@ -19,7 +19,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 LANES = 16
 SHORT = 8  # lanes of the float64 vectors in a matrix product
 
-type Vector = Any  # in annotations: a value of the Numba type below
+type Array = np.ndarray
+type Vector = float  # in annotations: one float in each lane, a value of the Numba type below
 
 
 class Lanes(types.Type):
@@ -216,3 +217,39 @@ def sqrt(_: Any, vector: Any) -> Any:
         return call(builder, "sqrt", values[0].type, values[0])
 
     return vector(vector), emit
+
+
+@intrinsic
+def in_precision_of(_: Any, like: Any, vector: Any) -> Any:
+    """Return the vector, rounded or extended to the precision of a vector or an array."""
+    target = Lanes(like.dtype)
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        convert = builder.fpext if target.dtype == types.float64 else builder.fptrunc
+        return convert(values[1], context.get_value_type(target))
+
+    return target(like, vector), emit
+
+
+@intrinsic
+def to_bits(_: Any, mask: Any) -> Any:
+    """Return an integer whose bit k is set if lane k is positive."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        flags = builder.fcmp_ordered(">", values[0], filled(values[0].type, 0.0))
+        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def from_bits(_: Any, like: Any, bits: Any) -> Any:
+    """Return 1 in lane k if bit k is set, and else 0, in the precision of a vector or an array."""
+    target = Lanes(like.dtype)
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        word = builder.trunc(values[1], ir.IntType(LANES))
+        flags = builder.bitcast(word, ir.VectorType(ir.IntType(1), LANES))
+        return builder.uitofp(flags, context.get_value_type(target))
+
+    return target(like, types.int64), emit

@@ -80,9 +80,9 @@ def test_wider_kernel_with_exterior(option):
         assemble(kernel=frac.FractionalKernel(0.3, **option), exterior=frac.Exterior())
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 1), ("CR", 1), ("Lagrange", 1, (2,))])
+@pytest.mark.parametrize("element", [("Lagrange", 4), ("DG", 4), ("N1curl", 1)])
 def test_element(element):
-    with pytest.raises(NotImplementedError, match="P1"):
+    with pytest.raises(NotImplementedError, match="Lagrange"):
         assemble(element=element)
 
 
@@ -99,7 +99,6 @@ def triangle(x, degree=1):
             NotImplementedError,
             "quadrilateral",
         ),
-        (lambda: triangle([(0, 0, 0), (1, 0, 1), (0, 1, 0)]), NotImplementedError, "manifold"),
         (
             lambda: triangle([(0, 0), (2, 0), (0, 2), (1.2, 1.2), (0, 1), (1, 0)], 2),
             NotImplementedError,

@@ -25,7 +25,7 @@ from support import (
 )
 
 import dolfinx_frac as frac
-from dolfinx_frac._operator.layout import Layout
+from dolfinx_frac._operator import layout
 
 pytestmark = pytest.mark.parallel
 
@@ -88,15 +88,14 @@ def test_work_is_shared_when_most_cells_are_constrained(monkeypatch):
     msh, active = unit_mesh(2, 64), []
     V, u, v = p1(msh)
     bcs = [frac.volume_constraint(0.0, cells_where(msh, lambda x: x[:2].max(axis=0) > 0.4), V)]
-    number = Layout._number
-    monkeypatch.setattr(
-        Layout,
-        "_number",
-        lambda self, r: (
-            active.append(np.bincount(self.elements.kind[: self.own], minlength=2))
-            or number(self, r)
-        ),
-    )
+    cluster = layout.cluster
+
+    def spy(*arguments):
+        result = cluster(*arguments)
+        active.append(np.bincount(result.simplices.kind, minlength=2))
+        return result
+
+    monkeypatch.setattr(layout, "cluster", spy)
     a = frac.NonlocalForm(u, v, frac.FractionalKernel(0.6))
     uh = frac.LinearProblem(a, v * ufl.dx, bcs=bcs).solve()
     work = WORLD.allgather(active[0] @ [1, 0.12])

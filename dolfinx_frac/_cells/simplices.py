@@ -9,15 +9,17 @@ from dolfinx_frac._runtime.jit import compiled
 ORDER_ROW, AMPLITUDE_ROW = 0, 1
 
 
-class Elements(NamedTuple):
-    """Simplices, one per row, padded to four vertices in three dimensions.
+class Simplices(NamedTuple):
+    """Cells and boundary facets, one per row, padded to four vertices in three dimensions.
 
     Lengths are in a unit near the size of the mesh. In that unit γ is the product of two
-    amplitudes and a power of the distance.
+    amplitudes and a kernel of the distance.
     """
 
     corners: np.ndarray  # (n, 4, 3); padding repeats the first vertex
-    vertices: np.ndarray  # (n, 4) global dofs, which identify the vertices; padding is -1
+    vertices: np.ndarray  # (n, 4) global numbers, which decide what touches; padding is -1
+    joints: np.ndarray  # (n, 4) equal for two cells if functions are continuous at that vertex
+    dofs: np.ndarray  # (n, dofs of a cell) global numbers; -1 for a facet
     measure: np.ndarray  # (n,) m! times the volume of the m-simplex
     diameter: np.ndarray  # (n,) for a facet, that of its cell
     normal: np.ndarray  # (n, 3) outward for a facet, zero for a cell
@@ -25,14 +27,13 @@ class Elements(NamedTuple):
     terms: np.ndarray  # (n,) how many of those are in use
     grade: np.ndarray  # (n,) quadrature degree that the coefficients call for; 0 if constant
     kind: np.ndarray  # (n,) ACTIVE, PASSIVE or FACET
-    values: np.ndarray  # (n, 2, 4) two functions at the vertices for a gradient, else (n, 0, 4)
 
 
-def join(first: Elements, second: Elements) -> Elements:
+def join(first: Simplices, second: Simplices) -> Simplices:
     """Return the rows of both."""
     if len(second.kind) == 0:
         return first
-    return Elements(*(np.concatenate(pair) for pair in zip(first, second, strict=True)))
+    return Simplices(*(np.concatenate(pair) for pair in zip(first, second, strict=True)))
 
 
 @compiled
@@ -73,3 +74,20 @@ def bounding_boxes(corners: np.ndarray) -> np.ndarray:
 def padded(columns: np.ndarray) -> np.ndarray:
     """Repeat the first column of (n, k) until there are four."""
     return columns[:, [c if c < columns.shape[1] else 0 for c in range(4)]]
+
+
+def outward_normals(corners: np.ndarray, dim: int) -> np.ndarray:
+    """Return the unit normals (n, 3), within each cell, of its facet opposite the last vertex."""
+    edges = corners[:, 1 : dim + 1] - corners[:, :1]
+    q, r = np.linalg.qr(edges.transpose(0, 2, 1))
+    return -q[:, :, -1] * np.sign(r[:, -1:, -1])
+
+
+def facets_of(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the facets in a mask (cells, vertices) that marks each by its opposite vertex.
+
+    Returns:
+        Each facet's cell, and that cell's vertices with the opposite one last.
+    """
+    cells, opposite = np.nonzero(mask)
+    return cells, (opposite[:, None] + np.arange(1, mask.shape[1] + 1)) % mask.shape[1]

@@ -1,0 +1,27 @@
+"""The table of kernel families."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_frac._kernels.kernel import Domain, Gamma
+from dolfinx_frac._kernels.power import Power
+from dolfinx_frac._kernels.tempered import temper
+from dolfinx_frac._kernels.weighted import weigh
+
+# An attribute of the user's kernel, and what a value other than None or 0 makes of γ. They apply in
+# this order, to the power kernel.
+FAMILIES: dict[str, Callable[[Gamma, Any, Domain], Gamma]] = {
+    "tempering": temper,
+    "weight": weigh,
+}
+
+
+def read_gamma(attributes: Mapping[str, object], horizon: float, domain: Domain) -> Gamma:
+    """Return the kernel that has these attributes. Collective."""
+    gamma = Gamma(Power(domain.dim), horizon / domain.length, np.zeros(len(domain.diameter)))
+    for name, apply in FAMILIES.items():
+        if attributes.get(name) not in (None, 0):
+            gamma = apply(gamma, attributes[name], domain)
+    return gamma

@@ -1,0 +1,209 @@
+"""Checks the user's weight a(x, y), and finds out how large it is, where it ends, how it varies."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
+
+from dolfinx_frac._kernels.kernel import Domain
+from dolfinx_frac._runtime.callables import one_per_point
+from dolfinx_frac._runtime.collective import extent, reduced, together, warn
+from dolfinx_frac._simd.lanes import Array
+
+type WeightFunction = Callable[[Array, Array], ArrayLike]
+
+_ANCHORS = 8  # cells that each rank offers as far partners
+_ROUNDING = 1e-4  # of the typical weight: a negative value that is taken for zero
+_SEGMENTS = 400  # at least this many are sampled for each size of cell
+_DEGREE = 14  # of the interpolant on a segment
+_FLOOR = 0.03  # of a(x, x): the variation of smaller values is measured against this
+
+
+class Weight(NamedTuple):
+    """The user's callable, on points (3, n) of the scaled mesh."""
+
+    function: WeightFunction
+    domain: Domain
+    horizon: float
+
+    def _call(self, x: Array, y: Array) -> Array:
+        with np.errstate(all="ignore"):  # it is also called where its values don't count
+            values = self.function(self.domain.physical(x), self.domain.physical(y))
+        return one_per_point(values, x.shape[1], "weight")
+
+    def on_mesh(self, x: Array, y: Array, typical: float = 0.0) -> Array:
+        """Return a(x, y), which must be finite and not negative within the horizon."""
+        values = self._call(x, y)
+        if values.min(initial=0) >= 0 and values.max(initial=0) < np.inf:
+            return values
+        valid = (values >= 0) & (values < np.inf)
+        counts = np.linalg.norm(x - y, axis=0) < self.horizon * (1 - 1e-5)
+        for i in np.flatnonzero(counts & ~valid & ~(abs(values) <= _ROUNDING * typical))[:1]:
+            raise ValueError(
+                f"weight must be finite and positive or zero, but it is {values[i]:g} at "
+                f"{self.describe(x, y, i)}. To cut the kernel off, use horizon=; the weight's "
+                "values beyond it don't count."
+            )
+        return np.where(valid, values, 0.0)
+
+    def anywhere(self, x: Array, y: Array) -> Array:
+        """Return a(x, y) with x moved into the mesh's box, or NaN where it is not a weight."""
+        values = self._call(np.clip(x, *self.domain.box[:, :, None]), y)
+        return np.where((values >= 0) & (values < np.inf), values, np.nan)
+
+    def describe(self, x: Array, y: Array, i: int | np.integer) -> str:
+        """Name pair i for a message."""
+        return f"x = {self.domain.physical(x)[:, i]}, y = {self.domain.physical(y)[:, i]}"
+
+
+class Probes(NamedTuple):
+    """What samples tell of a weight."""
+
+    typical: float  # the largest value
+    horizon: float  # the kernel's, or the distance at which the weight ends if that is less
+    variation: Array  # as in Gamma
+    digest: bytes  # of the samples
+
+
+def probe_weight(weight: Weight) -> Probes:
+    """Sample the weight from each cell to points near and far. Collective."""
+    domain = weight.domain
+    x, y = _pairs_on_mesh(domain)
+    with together(domain.comm):
+        largest = np.nan_to_num(weight.anywhere(x, y)[_within(x, y, weight.horizon)])
+        largest = np.append(largest, np.nan_to_num(weight.anywhere(*_close_pairs(weight))))
+    typical = extent(domain.comm, largest)[1]
+    with together(domain.comm):
+        values = _symmetric_values(weight, x, y, typical)
+        if not typical > 0:
+            raise ValueError(
+                "weight is zero wherever it was sampled; it must be positive somewhere."
+            )
+    horizon = min(weight.horizon, _support(weight, x, y, values, typical))
+    variation = _variation(weight._replace(horizon=horizon))
+    return Probes(typical, horizon, variation, hashlib.sha1(values.tobytes()).digest())
+
+
+def _within(x: Array, y: Array, horizon: float) -> Array:
+    return np.linalg.norm(x - y, axis=0) < horizon
+
+
+def _centres(domain: Domain) -> Array:
+    return domain.corners[:, : domain.dim + 1].mean(axis=1)
+
+
+def _pairs_on_mesh(domain: Domain) -> tuple[Array, Array]:
+    """Pair a point near each vertex of each cell with one in that cell, and three in others."""
+    centres, n = _centres(domain), len(domain.corners)
+    anchors = np.concatenate(domain.comm.allgather(centres[:: n // _ANCHORS + 1]))
+    x = 0.9 * domain.corners[:, : domain.dim + 1] + 0.1 * centres[:, None]
+    shuffled = centres[np.random.default_rng(0).permutation(n)]
+    y = np.stack([centres, np.roll(centres, 1, 0), shuffled, anchors[np.arange(n) % len(anchors)]])
+    first, second = np.broadcast_arrays(x[None], y[:, :, None])
+    return first.reshape(-1, 3).T.copy(), second.reshape(-1, 3).T.copy()
+
+
+def _close_pairs(weight: Weight) -> tuple[Array, Array]:
+    """Pair each cell's centre with a point so close that no weight has died out there."""
+    domain, centres = weight.domain, _centres(weight.domain)
+    step = 1e-3 * np.minimum(weight.horizon / domain.diameter, 1)[:, None]
+    return centres.T, (centres + step * (domain.corners[:, 0] - centres)).T
+
+
+def _symmetric_values(weight: Weight, x: Array, y: Array, typical: float) -> Array:
+    """Return a(x, y) within the horizon, having compared it with a(y, x)."""
+    inside = _within(x, y, weight.horizon)
+    forth, back = (weight.on_mesh(*pair, typical) * inside for pair in ((x, y), (y, x)))
+    for i in np.flatnonzero(np.abs(forth - back) > 1e-7 * forth + 1e-13 * typical)[:1]:
+        raise ValueError(
+            f"weight must be symmetric, but a(x, y) = {forth[i]:.9g} and a(y, x) = {back[i]:.9g} "
+            f"at {weight.describe(x, y, i)}. Use (a(x, y) + a(y, x)) / 2."
+        )
+    return forth
+
+
+def _support(weight: Weight, x: Array, y: Array, values: Array, typical: float) -> float:
+    """Return the distance at which the weight is cut off, if it is the same everywhere.
+
+    Such a weight has a kink or a jump there, which only the rules for a horizon can integrate.
+    """
+    comm, distance = weight.domain.comm, np.linalg.norm(x - y, axis=0)
+    ended = np.flatnonzero((values == 0) & (distance < weight.horizon))
+    ended = ended[:: len(ended) // _SEGMENTS + 1]
+    start, chord = x[:, ended], y[:, ended] - x[:, ended]
+    low, high = np.zeros(len(ended)), np.ones(len(ended))
+    with together(comm):
+        for _ in range(45 if len(ended) else 0):
+            middle = (low + high) / 2
+            alive = weight.anywhere(start + middle * chord, start) > 0
+            low, high = np.where(alive, middle, low), np.where(alive, high, middle)
+        inner = weight.anywhere(start + 0.9 * low * chord, start) if len(ended) else low
+    abrupt = inner > 1e-3 * weight.domain.tol * typical  # and not a value that underflows
+    least, most = extent(comm, (high * distance[ended])[abrupt])
+    revives = extent(comm, distance[values > 0])[1] > most
+    return most if math.isclose(least, most, rel_tol=1e-8) and not revives else math.inf
+
+
+def _variation(weight: Weight) -> Array:
+    """Return for each cell the v for which exp(v t) is as hard to integrate as the weight.
+
+    It is the worst that any cell of the same size meets, along segments that point away from it.
+    """
+    domain, rng = weight.domain, np.random.default_rng(0)
+    size = np.floor(-2 * np.log2(domain.diameter)).astype(int)
+    worst = np.zeros((2, int(extent(domain.comm, size)[1]) + 1))
+    with together(domain.comm):
+        for k in np.unique(size):
+            cells = np.flatnonzero(size == k)
+            cells = np.tile(cells, max(2, _SEGMENTS // len(cells)))
+            for chunk in np.array_split(cells, len(cells) // 20_000 + 1):
+                found = _along_segments(weight, chunk, 2.0 ** (-k / 2), rng)
+                worst[:, k] = np.maximum(worst[:, k], found)
+    variation, roughness = reduced(domain.comm, worst, MPI.MAX)
+    message = (
+        "The weight has a kink or a jump, or changes too much across a cell, so "
+        f"tol = {domain.tol:g} may be missed. To cut the kernel off at a distance, use horizon=. "
+        "Otherwise smooth the weight, or refine the mesh until it resolves it."
+    )
+    warn(domain.comm, message if roughness.max() > domain.tol else None)
+    return variation[size]
+
+
+def _along_segments(
+    weight: Weight, cells: Array, diameter: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return the greatest variation on a segment for each cell, and what no polynomial fits."""
+    domain, n = weight.domain, len(cells)
+    y = _centres(domain)[cells]
+    edges = domain.corners[cells, 1 : domain.dim + 1] - domain.corners[cells, :1]
+    direction = np.einsum("ne,nec->nc", rng.normal(size=edges.shape[:2]), edges)
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    wall = np.where(direction > 0, domain.box[1], domain.box[0]) - y
+    room = np.divide(wall, direction, out=np.full((n, 3), np.inf), where=abs(direction) > 1e-9)
+    room = np.minimum(room.min(axis=1), weight.horizon)
+    length = np.minimum(2 * diameter, room)  # the distance changes this much over two cells
+    # A third of the segments start at the cell, and the others at any distance.
+    spread = np.where(np.arange(n) % 3, rng.uniform(size=n), 0.0)
+    start = length * ((room / length) ** spread - 1)
+    nodes = chebyshev.chebpts1(_DEGREE + 1)
+    distance = start + length * (nodes[:, None] + 1) / 2
+    distance = np.vstack([distance, 1e-3 * length])
+    x = (y + distance[:, :, None] * direction).reshape(-1, 3).T
+    values = weight.anywhere(x, np.tile(y.T, len(distance))).reshape(distance.shape)
+    values = values[:, np.isfinite(values).all(axis=0)]  # a segment may leave the mesh
+    scale = np.maximum(values[:-1].max(axis=0), _FLOOR * values[-1]) + 1e-300
+    modes = np.linalg.solve(chebyshev.chebvander(nodes, _DEGREE), values[:-1] / scale)
+    modes = np.abs(modes).max(axis=1, initial=0)
+    # Mode j of exp(v t) is about 2 (v / 4)^j / j!.
+    rates = [
+        4 * (modes[j] * math.factorial(j) / 2) ** (1 / j)
+        for j in range(1, _DEGREE + 1)
+        if modes[j] > domain.tol / 8
+    ]
+    return max(rates, default=0.0), modes[-2:].max()

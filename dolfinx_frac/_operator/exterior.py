@@ -1,0 +1,30 @@
+"""The exterior in the far field: the flux (y - x)·n γ through distant boundary facets.
+
+With x and y measured from the mesh's centre, it combines the potentials of four charges: y·n, and
+the three components of n. `_pairs.flux` does the same for facets that are near.
+"""
+
+import numpy as np
+
+from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.layout import Layout
+
+
+def _from_centre(layout: Layout, points: Points) -> np.ndarray:
+    return (points.x[:, :, :3] - layout.model.box.mean(axis=0)).transpose(2, 0, 1)
+
+
+def boundary_charges(layout: Layout, far: FarField) -> np.ndarray:
+    """Return the leaf coefficients of the four charges. Collective."""
+
+    def density(points: Points) -> np.ndarray:
+        normal = layout.simplices.normal[points.rows].T[:, :, None]
+        height = (_from_centre(layout, points) * normal).sum(axis=0)
+        return np.stack([height, *np.broadcast_to(normal, (3, *height.shape))])
+
+    return far.gathered(True, 4, density)
+
+
+def outward_flux(layout: Layout, points: Points, potentials: np.ndarray) -> np.ndarray:
+    """Return the potential of (y - x)·n at these points, from those of the four charges."""
+    return potentials[0] - (_from_centre(layout, points) * potentials[1:]).sum(axis=0)

@@ -1,0 +1,45 @@
+"""Chooses float32 where neither its rounding nor its range can matter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._cells.model import Model
+from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, Simplices
+from dolfinx_frac._h2.tree import Clusters
+from dolfinx_frac._runtime.collective import extent
+from dolfinx_frac._simd.power import EXPONENT_RANGE
+
+_EPSILON = float(np.finfo(np.float32).eps)
+
+
+class Precision(NamedTuple):
+    """The types that the kernel is evaluated in."""
+
+    blocks: type[np.floating]  # the near blocks and the far field
+    pairs: type[np.floating]  # the pairs that are integrated one by one
+
+
+def choose_precision(
+    model: Model, simplices: Simplices, tree: Clusters, leaves: np.ndarray, stretch: float
+) -> Precision:
+    """Choose for this rank's simplices and leaves, in the tree's order. Collective.
+
+    ``stretch`` is the largest diameter^d / measure of any cell.
+    """
+    comm, dim, tol = model.space.comm, model.space.dim, model.settings.tol
+    smallest = np.minimum.reduceat(simplices.diameter, tree.start[leaves])
+    width = np.linalg.norm(tree.box[leaves, 1] - tree.box[leaves, 0], axis=1)
+    finest = min(extent(comm, smallest)[0], model.gamma.horizon)
+    faintest = extent(comm, simplices.polynomials[:, AMPLITUDE_ROW, 0])[0]
+    exponents = (2 * dim + 0.5) * -np.log2(finest) - 2 * faintest + np.log2(stretch) * 2
+    single = (
+        model.settings.single_precision
+        and exponents < EXPONENT_RANGE[32]
+        and (dim + 2) * -np.log2(finest / stretch) < EXPONENT_RANGE[32] - 10
+        and extent(comm, width / smallest)[1] * 4 * _EPSILON < tol
+    )
+    thin = (stretch / max(dim - 1, 1)) ** 2 * 8 * _EPSILON > tol
+    nearly_divergent = 4 * _EPSILON > tol * model.margin()
+    blocks = np.float32 if single else np.float64
+    return Precision(blocks, np.float64 if thin or nearly_divergent else blocks)

@@ -1,0 +1,142 @@
+"""Integrates over z and t in the Duffy map of `touching`, for given points p and q.
+
+With k the dimension of the shared face, the Jacobian is t^(2d - k - 1) (1 - t)^k, and γ is
+t^-(d + σ) times γ between p and q, where σ = s(x) + s(y). So each node (z, t) is an integral over
+P × Q like that of two separated cells, times a radial weight. `_quadrature.duffy` has the rules.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
+from dolfinx_frac._pairs.flux import weigh_by_flux
+from dolfinx_frac._pairs.integrand import Cross, Node, Task, Workspace
+from dolfinx_frac._pairs.points import (
+    POINT,
+    SIMPLEX,
+    allocate_points,
+    allocate_simplices,
+    in_cell,
+    sample_coefficients,
+)
+from dolfinx_frac._quadrature.duffy import DuffyRules
+from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._simd.geometry import spread_four
+from dolfinx_frac._simd.lanes import Array, Vector, aligned, in_precision_of, load, spread, store
+from dolfinx_frac._simd.power import LN2, exp2, log2
+
+_DIVERGENT = 1e-7  # the integral of t^(e - 1) is left out for a smaller e
+
+
+class Batch(NamedTuple):
+    """LANES pieces with one recipe, and their integrals. The first index is the side."""
+
+    simplices: Array  # (2, fields, LANES)
+    points: Array  # (3, points, fields, LANES); the third set is spare
+    moments: Array  # (2, moment_count, LANES)
+    cross: Cross
+
+    @classmethod
+    def allocate(cls, task: Task, points: int, terms: int, dtype: DTypeLike) -> "Batch":
+        """Make room for this many points on a side, and terms in the polynomials."""
+        size, width = task.integrand.cross_size(), task.integrand.cross_width()
+        return cls(
+            allocate_simplices(task, 2, terms, dtype),
+            allocate_points(task, (3, points), dtype),
+            aligned((2, task.integrand.moment_count()), dtype),
+            Cross(aligned((size, width), dtype), np.arange(size, dtype=np.int32)),
+        )
+
+
+@inlined
+def _power(x: Vector, n: int) -> Vector:
+    result = spread(x, 1.0)
+    for _ in range(n):
+        result *= x
+    return result
+
+
+@internal
+def _radial_weight(
+    rules: DuffyRules, row: int, node: int, sigma: Vector, reach: Vector
+) -> tuple[Vector, Vector]:
+    """Return a node's weight for t^(power - 1 - σ) (1 - t)^k up to ``reach``, and its slope in σ.
+
+    A Gauss node's weight lacks the factor t^-σ, which the points' weights have. An anchor's weight
+    is what the Gauss nodes miss of the integral of its Lagrange polynomial.
+    """
+    duffy, level = rules.maps[row], log2(reach)
+    k, gauss = duffy.shared - 1, rules.gauss[duffy.first : duffy.first + duffy.gauss_nodes]
+    if node < len(gauss):
+        t = gauss[node].t
+        weight = _power(reach * t, duffy.power - 1) * _power(1.0 - reach * t, k)
+        weight *= exp2(level * (1.0 - sigma)) * gauss[node].weight
+        return weight, weight * (level * -LN2 - np.log(t))
+    # Monomials cancel heavily, so the exact integral is taken in float64.
+    lagrange, beta = rules.lagrange[duffy.degree, node - len(gauss)], duffy.power - sigma
+    exact = exact_slope = spread(lagrange, 0.0)
+    for i in range(duffy.degree + 1):
+        term = spread(lagrange, lagrange[i])
+        for j in range(k + 1):
+            exponent = in_precision_of(lagrange, beta) + (i + j)
+            inverse = (_DIVERGENT < exponent) / max(exponent, _DIVERGENT)
+            exact, exact_slope = exact + term * inverse, exact_slope + term * inverse * inverse
+            term *= in_precision_of(lagrange, reach) * ((j - k) / (j + 1))
+    weight, slope = in_precision_of(sigma, exact), in_precision_of(sigma, exact_slope)
+    for other in gauss:
+        value = 0.0
+        for i in range(duffy.degree, -1, -1):
+            value = value * other.t + lagrange[i]
+        term = exp2((beta - 1.0) * np.log2(other.t)) * _power(1.0 - reach * other.t, k)
+        term *= other.weight * value
+        weight, slope = weight - term, slope + term * np.log(other.t)
+    scale = exp2(level * beta)
+    return weight * scale, (slope - weight * level * LN2) * scale
+
+
+@internal
+def integrate_points(
+    task: Task,
+    rules: DuffyRules,
+    row: int,
+    terms: int,
+    pairs: PointPairs,
+    batch: Batch,
+    work: Workspace,
+) -> None:
+    """Add the integrals over the points that the batch holds, with the Duffy map in this row."""
+    duffy, xs, ys = rules.maps[row], batch.points[0], batch.points[1]
+    face = task.rules.span[max(duffy.shared - 1, 0), duffy.face_degree]
+    for q in range(face.first, face.first + face.count):
+        on_face = spread_four(xs, task.rules.points, q)
+        for k in range(duffy.gauss_nodes + duffy.anchors):
+            anchor = k - duffy.gauss_nodes
+            t = (
+                rules.gauss[duffy.first + k].t
+                if anchor < 0
+                else rules.anchors[duffy.degree, anchor]
+            )
+            for side in range(2):
+                simplex, points = batch.simplices[side], batch.points[side]
+                z, n = in_cell(simplex, SIMPLEX.face, on_face), pairs.m if side else pairs.n
+                node = Node(z, t, t if anchor < 0 else 0.0, duffy.continuous)
+                if anchor <= 0:  # all anchors take the coefficients at z
+                    sample_coefficients(task, simplex, terms, node, points, n, work.spare)
+                task.integrand.prepare(simplex, node, points, n, work.spare)
+            if anchor <= 0:
+                task.kernel.evaluate(xs, ys, pairs, work.kernel)
+            weight, slope = spread(xs, 1.0), spread(xs, 0.0)
+            for i in range(pairs.n):
+                if duffy.shared and (pairs.paired or i == 0):  # else all points have the same
+                    sigma = load(xs, (i, KERNEL_POINT.order)) + load(ys, (i, KERNEL_POINT.order))
+                    weight, slope = _radial_weight(rules, row, k, sigma, load(xs, (i, POINT.reach)))
+                store(xs, (i, POINT.factor), weight * task.rules.weights[q])
+                store(xs, (i, POINT.factor_slope), slope * task.rules.weights[q])
+            if duffy.facet:
+                weigh_by_flux(xs, pairs.n, batch.simplices[1], ys)
+            task.integrand.accumulate(xs, ys, pairs, task.kernel, work, batch.cross)
+            for side in range(2):
+                n = pairs.m if side else pairs.n
+                task.integrand.contract(batch.points[side], n, batch.moments[side], work.spare)

@@ -1,0 +1,124 @@
+"""Integrates the pieces of pairs, LANES with the same recipe at a time."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dolfinx_frac._cells.simplices import Simplices
+from dolfinx_frac._kernels.kernel import PointPairs
+from dolfinx_frac._pairs.duffy import Batch, integrate_points
+from dolfinx_frac._pairs.integrand import Task, Workspace
+from dolfinx_frac._pairs.pieces import Pieces
+from dolfinx_frac._pairs.points import SIMPLEX, lay_rule, load_simplex
+from dolfinx_frac._pairs.touching import Pairs
+from dolfinx_frac._quadrature.duffy import DuffyRules
+from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._runtime.parts import part
+from dolfinx_frac._simd.lanes import LANES, Array, store
+
+type Recipe = np.record  # one of RECIPE
+
+
+class PairIntegrals(NamedTuple):
+    """What a list of pairs yields."""
+
+    cross: Array  # (pairs, cross_size, cross_size)
+    moments: Array  # (pairs, 2, moment_count) by side
+
+
+class Quadrature(Protocol):
+    """A way to lay points on pieces. It is implemented as a `part`."""
+
+    def integrate(
+        self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
+    ) -> None:
+        """Add the integrals over the batch's pieces, whose polynomials have this many terms."""
+
+
+@part
+class ProductRule(NamedTuple):
+    """A `Quadrature`: each point of a rule on one side meets each of a rule on the other."""
+
+    duffy: DuffyRules
+
+    @inlined
+    def integrate(
+        self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
+    ) -> None:
+        dim, degree, simplices, points = recipe.dim, recipe.degree, batch.simplices, batch.points
+        n = lay_rule(task.rules, np.int64(dim[0]), np.int64(degree[0]), simplices[0], points[0])
+        m = lay_rule(task.rules, np.int64(dim[1]), np.int64(degree[1]), simplices[1], points[1])
+        pairs = PointPairs(n, m, False, True)
+        integrate_points(task, self.duffy, np.int64(recipe.duffy), terms, pairs, batch, work)
+
+
+@inlined
+def _load_piece(
+    task: Task,
+    source: Simplices,
+    pairs: Pairs,
+    pieces: Pieces,
+    n: int,
+    terms: int,
+    lane: int,
+    batch: Batch,
+    origins: Array,
+) -> None:
+    """Put piece n in a lane, with coordinates from the first vertex of its first cell."""
+    pair = np.uint64(pieces.pair[n])
+    corner = source.corners[np.uint64(pairs.rows[pair, 0]), 0]
+    for axis in range(0 if task.kernel.is_power() else 3):
+        origins[axis, lane] = corner[axis]
+    for side in range(2):
+        simplex, row = batch.simplices[side], np.uint64(pairs.rows[pair, side])
+        load_simplex(source, row, (corner[0], corner[1], corner[2]), terms, simplex, lane)
+        task.integrand.load_cell(row, simplex, lane)
+        simplex[SIMPLEX.measure, lane] *= pieces.fraction[n, side]
+        for c in range(4):
+            for v in range(4):
+                simplex[SIMPLEX.piece + 4 * v + c, lane] = pieces.vertices[n, side, c, v]
+        for c in range(pairs.shared[pair]):
+            simplex[np.uint64(SIMPLEX.face + 4 * pairs.face[pair, side, c] + c), lane] = 1.0
+
+
+@compiled
+def integrate_pieces(
+    task: Task,
+    quadrature: Quadrature,
+    source: Simplices,
+    pairs: Pairs,
+    pieces: Pieces,
+    order: Array,
+    batch: Batch,
+    work: Workspace,
+    out: PairIntegrals,
+) -> None:
+    """Add these pieces, which ``order`` lists sorted by recipe, to their pairs' integrals."""
+    keys, size, first = pieces.recipe.view(np.uint64), task.integrand.cross_size(), 0
+    while first < len(order):
+        key, count, terms = keys[order[first]], 0, 0
+        while count < min(LANES, len(order) - first) and keys[order[first + count]] == key:
+            for row in pairs.rows[pieces.pair[order[first + count]]]:
+                terms = max(terms, source.terms[row])
+            count += 1
+        for side in range(2):
+            for field in range(SIMPLEX.face, SIMPLEX.polynomials):
+                store(batch.simplices, (side, field), 0.0)
+            for k in range(task.integrand.moment_count()):
+                store(batch.moments, (side, k), 0.0)
+        for a in range(size):
+            for b in range(task.integrand.cross_width()):
+                store(batch.cross.values, (a, b), 0.0)
+        for lane in range(LANES):  # the last piece fills the spare lanes
+            n = np.uint64(order[first + min(lane, count - 1)])
+            _load_piece(task, source, pairs, pieces, n, terms, lane, batch, work.kernel.origin)
+        quadrature.integrate(task, pieces.recipe[order[first]], terms, batch, work)
+        for lane in range(count):
+            pair = np.uint64(pieces.pair[order[first + lane]])
+            for a in range(size):
+                for b in range(size):
+                    out.cross[pair, a, b] += batch.cross.values[a, b, lane]
+            for side in range(2):
+                for k in range(task.integrand.moment_count()):
+                    out.moments[pair, side, k] += batch.moments[side, k, lane]
+        first += count

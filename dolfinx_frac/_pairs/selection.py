@@ -1,0 +1,131 @@
+"""Picks the rules of the near blocks, for one cell against LANES others at a time.
+
+Pairs that touch, that the horizon may cut, or that would make the rule too dear for the other
+lanes are left to be integrated pair by pair.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dolfinx_frac._cells.simplices import Simplices
+from dolfinx_frac._pairs.horizon import Range
+from dolfinx_frac._quadrature.rules import Criteria
+from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._simd.geometry import Triple, dot, load_triple, minus
+from dolfinx_frac._simd.lanes import (
+    LANES,
+    Array,
+    Vector,
+    aligned,
+    from_bits,
+    load,
+    spread,
+    sqrt,
+    to_bits,
+    total,
+)
+
+# A pair of leaves. Each field has the rows' value, then the columns'. Facets are always columns.
+BLOCK = np.dtype([("first", np.int64, 2), ("count", np.int64, 2), ("slots", np.int64, 2)])
+_DIAMETER = 4  # the record that follows the corners in `select_rules`' workspace
+
+
+class Selection(NamedTuple):
+    """The rules, by block, then by group of LANES columns, then by row."""
+
+    degree: Array
+    lanes: Array  # a bit for each column that takes the rule
+    left: Array  # (n, 3) the pairs left over: two simplices and their block
+
+
+def select_rules(
+    simplices: Simplices, blocks: Array, criteria: Criteria, reach: Range, dtype: DTypeLike
+) -> Selection:
+    """Choose for an array of `BLOCK`."""
+    rows, columns = blocks["count"].T
+    size = rows @ -(-columns // LANES)
+    left = np.empty((rows @ columns, 3), np.int32)
+    out = Selection(np.empty(size, np.uint8), np.empty(size, np.uint16), left)
+    count = _select(simplices, blocks, criteria, reach, aligned((_DIAMETER + 1, 3), dtype), out)
+    return out._replace(left=left[:count])
+
+
+@inlined
+def _corner(simplices: Simplices, row: int, c: int, origin: Triple) -> Triple:
+    x = simplices.corners[row, c, 0], simplices.corners[row, c, 1], simplices.corners[row, c, 2]
+    return minus(x, origin)
+
+
+@inlined
+def _gap(simplices: Simplices, row: int, origin: Triple, columns: Array, dim: int) -> Vector:
+    """Bound the distances from one cell to each lane's from below, along the line of centres."""
+    zero = spread(columns, 0.0)
+    axis = zero, zero, zero
+    for c in range(dim + 1):
+        axis = minus(axis, minus(_corner(simplices, row, c, origin), load_triple(columns, c, 0)))
+    behind, ahead = zero - 1e30, zero + 1e30
+    for c in range(dim + 1):
+        behind = max(behind, dot(axis, _corner(simplices, row, c, origin)))
+        ahead = min(ahead, dot(axis, load_triple(columns, c, 0)))
+    return (ahead - behind) / (sqrt(dot(axis, axis)) + 1e-30)
+
+
+@inlined
+def _cheapest(criteria: Criteria, least: int, ratio: Vector, wanted: Vector) -> tuple[int, Vector]:
+    """Return the cheapest degree, and the wanted lanes for which it suffices."""
+    best, taken, lowest = 0, wanted * 0.0, total(wanted) * criteria.pair_cost * 8.0
+    degree = least
+    while degree <= criteria.block_degree:
+        rule = criteria.span[criteria.dim, degree]
+        missed = wanted * (ratio < criteria.ratio[0, criteria.dim, rule.degree])
+        cost = rule.count**2 + total(missed) * (criteria.pair_cost + rule.count**2 / 8.0)
+        if cost < lowest:
+            best, taken, lowest = rule.degree, wanted - missed, cost
+        if to_bits(missed) == 0:
+            break
+        degree = rule.degree + 1
+    return best, taken
+
+
+@compiled
+def _select(
+    simplices: Simplices,
+    blocks: Array,
+    criteria: Criteria,
+    reach: Range,
+    columns: Array,
+    out: Selection,
+) -> int:
+    dim, done, left = criteria.dim, 0, 0
+    for k in range(len(blocks)):
+        block = blocks[k]
+        start, end = block.first[0], block.first[1] + block.count[1]
+        origin = _corner(simplices, start, np.int64(0), (0.0, 0.0, 0.0))
+        for first in range(block.first[1], end, LANES):
+            grade = 0
+            for lane in range(LANES):
+                column = min(first + lane, end - 1)
+                for c in range(4):
+                    x = _corner(simplices, column, c, origin)
+                    columns[c, 0, lane], columns[c, 1, lane], columns[c, 2, lane] = x
+                columns[_DIAMETER, 0, lane] = simplices.diameter[column]
+                grade = max(grade, simplices.grade[column])
+            for row in range(start, start + block.count[0]):
+                lanes = (1 << min(end - first, LANES)) - 1
+                if start == block.first[1]:  # each pair once
+                    lanes &= -1 << min(max(row - first, 0), LANES)
+                gap = _gap(simplices, row, origin, columns, dim)
+                wanted = from_bits(columns, lanes) * (gap < reach.radius)
+                ratio = gap / max(load(columns, (_DIAMETER, 0)), simplices.diameter[row])
+                least = max(grade, simplices.grade[row]) + criteria.separated_excess
+                whole = wanted * reach.covers(simplices.corners[row], origin, columns, dim)
+                degree, taken = _cheapest(criteria, max(least, criteria.least_degree), ratio, whole)
+                out.degree[done], out.lanes[done], done = degree, to_bits(taken), done + 1
+                missed = to_bits(wanted - taken)
+                for lane in range(LANES if missed else 0):
+                    if missed >> lane & 1:
+                        out.left[left, 0], out.left[left, 1] = row, first + lane
+                        out.left[left, 2], left = k, left + 1
+    return left
