@@ -97,6 +97,6 @@ class Cells:
 
     def describe(self, cell: int | np.integer) -> str:
         """Name a cell for a message."""
-        centre = self.corners([cell])[0, : self.dim + 1, : self.mesh.geometry.dim].mean(axis=0)
+        centre = self.corners([int(cell)])[0, : self.dim + 1, : self.mesh.geometry.dim].mean(axis=0)
         rank = f" of rank {self.comm.rank}" if self.comm.size > 1 else ""
         return f"cell {cell}{rank}, at {np.array2string(centre, precision=6)}"

@@ -67,6 +67,7 @@ class Model(NamedTuple):
         """Return the owned cells, of which a mask are passive, and then their boundary facets."""
         space, dim, n = self.space, self.space.dim, self.space.cell_count
         corners = self.chart.scaled(space.corners())
+        measure, diameter = measure_and_diameter(corners, dim)
         vertices, joints = np.full((2, n, 4), -1, PETSc.IntType)
         vertices[:, : dim + 1] = self.vertices
         first_cell = space.mesh.topology.index_map(dim).local_range[0]
@@ -77,7 +78,8 @@ class Model(NamedTuple):
             vertices,
             joints,
             space.global_dofs.astype(PETSc.IntType)[space.cell_dofs],
-            *measure_and_diameter(corners, dim),
+            measure,
+            diameter,
             normal=np.zeros((n, 3)),
             polynomials=self.polynomials,
             terms=np.array([term_count(dim, m) for m in range(TOP_GRADE)], np.int16)[self.degree],

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_frac._runtime.exchange import offsets
-from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._runtime.jit import compiled, inlined, unsigned
 from dolfinx_frac._simd.lanes import (
     LANES,
     SHORT,
@@ -113,8 +113,8 @@ def _two_strips(
         prefetch(data, (ahead + 2 * SHORT * k) * (3 if data.itemsize == 1 else 1))
         a, b, i = load_short(data, at + k * step), load_short(data, at + k * step + apart), k * rows
         if mode != FORWARD:
-            first += a * x[np.uint64(row + i)]
-            second += b * x[np.uint64(row + i + rows - 1)]
+            first += a * x[unsigned(row + i)]
+            second += b * x[unsigned(row + i + rows - 1)]
         if mode != TRANSPOSED:
             add_to(sums, i * SHORT, a * right[0])
             add_to(sums, (i + rows - 1) * SHORT, b * right[1])

@@ -87,9 +87,9 @@ def _couple(
     work: _Workspace,
     values: KernelValues,
     out: Blocks,
-) -> tuple[np.int64, np.int64]:
-    strips = at = np.int64(0)
-    one, block, half = np.int64(1), work.products[0], work.products[1]
+) -> tuple[int, int]:
+    strips = at = 0
+    block, half = work.products[0], work.products[1]
     for k in range(len(pairs)):
         a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
         x, y = known.points[a[0] : a[0] + a[1]], known.points[b[0] : b[0] + b[1]]
@@ -111,8 +111,8 @@ def _couple(
             level += load(values.logarithm, pair)
         typical = 2.0 ** (total(level) / (len(x) * groups * LANES))
         wide, step = groups * LANES, padded_length(b[3])
-        multiply(known.factors[a[4] :], (one, a[3]), block, wide, (a[3], a[1], b[1]), half, wide)
-        multiply(half, (wide, one), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), block, step)
+        multiply(known.factors[a[4] :], (1, a[3]), block, wide, (a[3], a[1], b[1]), half, wide)
+        multiply(half, (wide, 1), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), block, step)
         strips, at = _cut_strips(block, (a[2], a[3], b[2], b[3]), tol * typical, out, strips, at)
     return strips, at
 

@@ -72,7 +72,7 @@ def sample(
     """
     m, groups = len(emphasis), len(candidates)
     for g in range(groups):
-        kernel.evaluate(proxies, candidates[g:], PointPairs(m, np.int64(1), False, False), values)
+        kernel.evaluate(proxies, candidates[g:], PointPairs(m, 1, False, False), values)
         for i in range(m):
             store(matrix, g * m + i, load(values.logarithm, i))
         store(norms, g, 0.0)

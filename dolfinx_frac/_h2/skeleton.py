@@ -98,7 +98,7 @@ def _on_children(
         wide = padded_length(modes)
         multiply(
             work.rows[0][point:],
-            (step, np.int64(1)),
+            (step, 1),
             children.factors[at:],
             modes,
             shape,
@@ -141,7 +141,7 @@ def _write_modes(
             break
         modes -= 1
     back_substitute(work.squares[0], rank, lower, modes)
-    mean = _mean_order(skeleton, np.int64(0), rank)
+    mean = _mean_order(skeleton, 0, rank)
     for k in range(columns):
         scales[k] = mean - orders[k]
     _powers(unit, scales, columns, scales)
@@ -169,10 +169,10 @@ def _skeletonise(
     out: Skeletons,
     bases: np.ndarray,
 ) -> None:
-    first = given_at = picked = factor_at = basis_at = np.int64(0)
+    first = given_at = picked = factor_at = basis_at = 0
     parts, orders = len(given.sizes) // len(boxes), (goal.lowest_order, goal.highest_order)
     for c in range(len(boxes)):
-        n, low, high, m, rank = np.int64(0), boxes[c, 0], boxes[c, 1], goal.proxies, -1
+        n, low, high, m, rank = 0, boxes[c, 0], boxes[c, 1], goal.proxies, -1
         where = parts * c, first, given_at
         for part in range(parts * c, parts * c + parts):
             n, given_at = (

@@ -17,7 +17,7 @@ from dolfinx_frac._kernels.kernel import (
     PointPairs,
 )
 from dolfinx_frac._kernels.weight_probes import Weight, WeightFunction, probe_weight
-from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._runtime.jit import inlined, internal, unsigned
 from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.lanes import LANES, Array, Vector
 from dolfinx_frac._simd.records import offsets_of
@@ -73,12 +73,12 @@ class Weighted(NamedTuple):
                 for lane in range(LANES):
                     at, origin = axis * count + pair * LANES + lane, values.origin[axis, lane]
                     x, y = xs[i, KERNEL_POINT.place + axis], ys[j, KERNEL_POINT.place + axis]
-                    request[np.uint64(at + _REQUEST.x * count)] = origin + x[lane]
-                    request[np.uint64(at + _REQUEST.y * count)] = origin + y[lane]
+                    request[unsigned(at + _REQUEST.x * count)] = origin + x[lane]
+                    request[unsigned(at + _REQUEST.y * count)] = origin + y[lane]
         _call_back(self.callback, request, count, pairs.on_mesh)
         for pair in range(pairs.n * columns):
             for lane in range(LANES):
-                answer = request[np.uint64(_REQUEST.answer * count + pair * LANES + lane)]
+                answer = request[unsigned(_REQUEST.answer * count + pair * LANES + lane)]
                 values.logarithm[pair, lane] += answer
 
     @inlined

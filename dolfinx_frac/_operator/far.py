@@ -15,7 +15,7 @@ from dolfinx_frac._quadrature.settings import compression_goal
 from dolfinx_frac._quadrature.simplex import exact_degree, monomials, simplex_rule
 from dolfinx_frac._runtime.collective import extent
 from dolfinx_frac._runtime.exchange import runs
-from dolfinx_frac._runtime.jit import compiled
+from dolfinx_frac._runtime.jit import compiled, unsigned
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _POINTS_PER_BATCH = 32_000
@@ -54,12 +54,12 @@ def _project(
                 for g in range(len(basis)):
                     a = b = c = d = 0.0
                     for q in range(points):
-                        value = modes.data[np.uint64(source + q)] * weight[cell, q]
+                        value = modes.data[unsigned(source + q)] * weight[cell, q]
                         a, b = a + value * basis[g, q, 0], b + value * basis[g, q, 1]
                         c, d = c + value * basis[g, q, 2], d + value * basis[g, q, 3]
                     for k, share in enumerate((a, b, c, d)):
-                        slot = slots[cell, np.uint64(min(4 * g + k, size - 1))]
-                        out.data[np.uint64(target + slot)] += share
+                        slot = slots[cell, unsigned(min(4 * g + k, size - 1))]
+                        out.data[unsigned(target + slot)] += share
                 source += points
             target += out.layout[leaf, 3]
         first += count

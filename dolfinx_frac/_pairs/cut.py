@@ -6,8 +6,6 @@ chords of the other side are split where that integral has kinks.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
 from dolfinx_frac._pairs.chords import along, chord_on_foot, clip_chord, split_chords
 from dolfinx_frac._pairs.duffy import Batch, integrate_points
@@ -15,7 +13,7 @@ from dolfinx_frac._pairs.integrand import Task, Workspace
 from dolfinx_frac._pairs.pairwise import Recipe
 from dolfinx_frac._pairs.points import POINT, in_space, lay_rule
 from dolfinx_frac._quadrature.duffy import DuffyRules
-from dolfinx_frac._runtime.jit import inlined
+from dolfinx_frac._runtime.jit import inlined, signed
 from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import dot, load_triple, minus
 from dolfinx_frac._simd.lanes import Array, load, spread, sqrt, store
@@ -45,12 +43,12 @@ class ChordRule(NamedTuple):
     def integrate(
         self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
     ) -> None:
-        rules, side, row = task.rules, np.int64(recipe.split_side), np.int64(recipe.duffy)
+        rules, side, row = task.rules, signed(recipe.split_side), signed(recipe.duffy)
         split, points = batch.simplices[side], batch.points[side]
         other, partners = batch.simplices[1 - side], batch.points[1 - side]
-        dim, degree = np.int64(recipe.dim[side]), np.int64(recipe.degree[side])
-        other_dim, other_degree = np.int64(recipe.dim[1 - side]), np.int64(recipe.degree[1 - side])
-        chord_degree, radius = np.int64(recipe.chord_degree), self.radius
+        dim, degree = signed(recipe.dim[side]), signed(recipe.degree[side])
+        other_dim, other_degree = signed(recipe.dim[1 - side]), signed(recipe.degree[1 - side])
+        chord_degree, radius = signed(recipe.chord_degree), self.radius
         if self.duffy.maps[row].shared:
             fixed = batch.points[2]
             for i in range(lay_rule(rules, other_dim, other_degree, other, fixed)):

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dolfinx_frac._pairs.pieces import Shape, across, corner
-from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._runtime.jit import inlined, internal, signed
 from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import Triple, dot, load_triple, minus
 from dolfinx_frac._simd.lanes import Array, Vector, spread
@@ -49,7 +49,7 @@ class Unlimited(NamedTuple):
 
     @inlined
     def examine(self, shape: Shape, link: Triple, size: float, share: float, touching: bool) -> Cut:
-        return Cut(False, False, np.int64(0))
+        return Cut(False, False, 0)
 
     @inlined
     def aim_chords(self, shape: Shape, vertices: Array) -> int:
@@ -83,7 +83,7 @@ class Horizon(NamedTuple):
                 z = across(shape, i, j)
                 low, high = min(low, dot(z, link)), max(high, dot(z, z))
         outside, crosses = low >= self.radius * np.sqrt(dot(link, link)), high > self.radius**2
-        degree = np.int64(0)
+        degree = 0
         if crosses and not outside:  # the integrand is not smooth, and needs many points
             share = share**0.7 * min(size / self.radius, 3.0) ** 2 * (3.0 if touching else 1.0)
             degree = int((self.scale * share) ** self.power) + self.excess
@@ -92,8 +92,8 @@ class Horizon(NamedTuple):
 
     @inlined
     def aim_chords(self, shape: Shape, vertices: Array) -> int:
-        first, second = _aim(shape, np.int64(0), vertices[0]), _aim(shape, np.int64(1), vertices[1])
-        return np.int64(second > first)
+        first, second = _aim(shape, 0, vertices[0]), _aim(shape, 1, vertices[1])
+        return signed(second > first)
 
 
 @internal

@@ -12,7 +12,7 @@ from dolfinx_frac._pairs.pieces import Pieces
 from dolfinx_frac._pairs.points import SIMPLEX, lay_rule, load_simplex
 from dolfinx_frac._pairs.touching import Pairs
 from dolfinx_frac._quadrature.duffy import DuffyRules
-from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._runtime.jit import compiled, inlined, signed, unsigned
 from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.lanes import LANES, Array, store
 
@@ -46,10 +46,10 @@ class ProductRule(NamedTuple):
         self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
     ) -> None:
         dim, degree, simplices, points = recipe.dim, recipe.degree, batch.simplices, batch.points
-        n = lay_rule(task.rules, np.int64(dim[0]), np.int64(degree[0]), simplices[0], points[0])
-        m = lay_rule(task.rules, np.int64(dim[1]), np.int64(degree[1]), simplices[1], points[1])
+        n = lay_rule(task.rules, signed(dim[0]), signed(degree[0]), simplices[0], points[0])
+        m = lay_rule(task.rules, signed(dim[1]), signed(degree[1]), simplices[1], points[1])
         pairs = PointPairs(n, m, False, True)
-        integrate_points(task, self.duffy, np.int64(recipe.duffy), terms, pairs, batch, work)
+        integrate_points(task, self.duffy, signed(recipe.duffy), terms, pairs, batch, work)
 
 
 @inlined
@@ -65,12 +65,12 @@ def _load_piece(
     origins: Array,
 ) -> None:
     """Put piece n in a lane, with coordinates from the first vertex of its first cell."""
-    pair = np.uint64(pieces.pair[n])
-    corner = source.corners[np.uint64(pairs.rows[pair, 0]), 0]
+    pair = unsigned(pieces.pair[n])
+    corner = source.corners[unsigned(pairs.rows[pair, 0]), 0]
     for axis in range(0 if task.kernel.is_power() else 3):
         origins[axis, lane] = corner[axis]
     for side in range(2):
-        simplex, row = batch.simplices[side], np.uint64(pairs.rows[pair, side])
+        simplex, row = batch.simplices[side], unsigned(pairs.rows[pair, side])
         load_simplex(source, row, (corner[0], corner[1], corner[2]), terms, simplex, lane)
         task.integrand.load_cell(row, simplex, lane)
         simplex[SIMPLEX.measure, lane] *= pieces.fraction[n, side]
@@ -78,7 +78,7 @@ def _load_piece(
             for v in range(4):
                 simplex[SIMPLEX.piece + 4 * v + c, lane] = pieces.vertices[n, side, c, v]
         for c in range(pairs.shared[pair]):
-            simplex[np.uint64(SIMPLEX.face + 4 * pairs.face[pair, side, c] + c), lane] = 1.0
+            simplex[unsigned(SIMPLEX.face + 4 * pairs.face[pair, side, c] + c), lane] = 1.0
 
 
 @compiled
@@ -110,11 +110,11 @@ def integrate_pieces(
             for b in range(task.integrand.cross_width()):
                 store(batch.cross.values, (a, b), 0.0)
         for lane in range(LANES):  # the last piece fills the spare lanes
-            n = np.uint64(order[first + min(lane, count - 1)])
+            n = unsigned(order[first + min(lane, count - 1)])
             _load_piece(task, source, pairs, pieces, n, terms, lane, batch, work.kernel.origin)
         quadrature.integrate(task, pieces.recipe[order[first]], terms, batch, work)
         for lane in range(count):
-            pair = np.uint64(pieces.pair[order[first + lane]])
+            pair = unsigned(pieces.pair[order[first + lane]])
             for a in range(size):
                 for b in range(size):
                     out.cross[pair, a, b] += batch.cross.values[a, b, lane]

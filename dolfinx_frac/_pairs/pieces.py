@@ -61,7 +61,7 @@ def corner(shape: Shape, side: int, c: int) -> Triple:
 @inlined
 def across(shape: Shape, i: int, j: int) -> Triple:
     """Return the vector from vertex j of the second side to vertex i of the first."""
-    return minus(corner(shape, np.int64(0), i), corner(shape, np.int64(1), j))
+    return minus(corner(shape, 0, i), corner(shape, 1, j))
 
 
 @inlined

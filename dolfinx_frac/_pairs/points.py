@@ -16,7 +16,7 @@ from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.kernel import KERNEL_POINT
 from dolfinx_frac._pairs.integrand import Node, Task
 from dolfinx_frac._quadrature.rules import SimplexRules
-from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._runtime.jit import inlined, internal, unsigned
 from dolfinx_frac._simd.geometry import (
     Barycentric,
     Triple,
@@ -84,9 +84,9 @@ def load_simplex(
         simplex[SIMPLEX.normal + axis, lane] = source.normal[row, axis]
     simplex[SIMPLEX.measure, lane] = source.measure[row]
     for k in range(terms):
-        field = np.uint64(SIMPLEX.polynomials + 2 * k)
+        field = unsigned(SIMPLEX.polynomials + 2 * k)
         simplex[field, lane] = source.polynomials[row, ORDER_ROW, k]
-        simplex[field + np.uint64(1), lane] = source.polynomials[row, AMPLITUDE_ROW, k]
+        simplex[field + unsigned(1), lane] = source.polynomials[row, AMPLITUDE_ROW, k]
 
 
 @inlined

@@ -16,7 +16,7 @@ from dolfinx_frac._pairs.pieces import (
 )
 from dolfinx_frac._pairs.touching import MOST_PIECES, Pairs, split_pair
 from dolfinx_frac._quadrature.rules import DEGREES, Criteria
-from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._runtime.jit import compiled, inlined, signed
 from dolfinx_frac._simd.geometry import dot
 from dolfinx_frac._simd.lanes import Array
 
@@ -65,19 +65,19 @@ def refine_pairs(
 
     ``unresolved`` marks the pairs that would need more pieces than the budget allows.
     """
-    pieces, n = work.pieces, np.int64(0)
+    pieces, n = work.pieces, 0
     while k < len(pairs.rows) and n + criteria.budget + MOST_PIECES < len(pieces.pair):
         a, b, touching = pairs.rows[k, 0], pairs.rows[k, 1], pairs.shared[k] > 0
-        grade = np.int64(max(simplices.grade[a], simplices.grade[b]))
-        least, ratio = grade + criteria.basis_degree, criteria.ratio[np.int64(touching)]
+        grade = signed(max(simplices.grade[a], simplices.grade[b]))
+        least, ratio = grade + criteria.basis_degree, criteria.ratio[signed(touching)]
         origin, limit = simplices.corners[a, 0], n + criteria.budget
         end = split_pair(pairs, k, criteria.dim, pieces, n)
         while n < end:
             recipe = pieces.recipe[n]
-            shape = Shape(work.corners, (np.int64(recipe.dim[0]), np.int64(recipe.dim[1])))
-            x = place_side(pieces.vertices[n], simplices.corners[a], origin, np.int64(0), shape)
-            y = place_side(pieces.vertices[n], simplices.corners[b], origin, np.int64(1), shape)
-            link, side = shortest_link(shape, work.closest), np.int64(y.length > x.length)
+            shape = Shape(work.corners, (signed(recipe.dim[0]), signed(recipe.dim[1])))
+            x = place_side(pieces.vertices[n], simplices.corners[a], origin, 0, shape)
+            y = place_side(pieces.vertices[n], simplices.corners[b], origin, 1, shape)
+            link, side = shortest_link(shape, work.closest), signed(y.length > x.length)
             gap, longest = np.sqrt(dot(link, link)), y if side else x
             share = pieces.fraction[n, 0] * pieces.fraction[n, 1]
             cut = reach.examine(shape, link, longest.length, share, touching)

@@ -102,7 +102,7 @@ def _select(
     for k in range(len(blocks)):
         block = blocks[k]
         start, end = block.first[0], block.first[1] + block.count[1]
-        origin = _corner(simplices, start, np.int64(0), (0.0, 0.0, 0.0))
+        origin = _corner(simplices, start, 0, (0.0, 0.0, 0.0))
         for first in range(block.first[1], end, LANES):
             grade = 0
             for lane in range(LANES):

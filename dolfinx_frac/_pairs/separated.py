@@ -20,7 +20,7 @@ from dolfinx_frac._pairs.points import (
 )
 from dolfinx_frac._pairs.selection import Selection
 from dolfinx_frac._quadrature.rules import DEGREES
-from dolfinx_frac._runtime.jit import compiled, inlined, internal
+from dolfinx_frac._runtime.jit import compiled, inlined, internal, signed, unsigned
 from dolfinx_frac._simd.geometry import Triple
 from dolfinx_frac._simd.lanes import LANES, Array, Vector, aligned, from_bits, spread, store
 
@@ -67,7 +67,7 @@ def _load_leaf(
     for first in range(start, end, LANES):
         terms, simplex = 0, groups.simplices[group]
         for row in range(first, min(first + LANES, end)):
-            terms = max(terms, source.terms[row])
+            terms = max(terms, signed(source.terms[row]))
         for lane in range(LANES):
             load_simplex(source, min(first + lane, end - 1), origin, terms, simplex, lane)
             task.integrand.load_cell(min(first + lane, end - 1), simplex, lane)
@@ -105,9 +105,9 @@ def _spread_cell(task: Task, xs: Array, n: int, lane: int, taken: Vector, out: A
     read = KERNEL_POINT.place if task.kernel.is_power() else KERNEL_POINT.end
     for i in range(n):
         for field in range(read):
-            store(out, (i, field), xs[i, np.uint64(field), lane])
+            store(out, (i, field), xs[i, unsigned(field), lane])
         for field in range(POINT.integrand, POINT.integrand + task.integrand.interacting_fields()):
-            store(out, (i, field), xs[i, np.uint64(field), lane])
+            store(out, (i, field), xs[i, unsigned(field), lane])
         store(out, (i, POINT.weight), xs[i, POINT.weight, lane])
         store(out, (i, POINT.factor), taken)
         store(out, (i, POINT.factor_slope), 0.0)
@@ -137,7 +137,7 @@ def _write_columns(cross: Array, slots: Array, height: int, width: int, block: A
     for lane in range(len(slots)):
         for b in range(slots.shape[1]):
             for row in range(height):
-                block[np.uint64(row * width + slots[lane, b])] += cross[row, b, lane]
+                block[unsigned(row * width + slots[lane, b])] += cross[row, b, lane]
 
 
 @compiled
@@ -160,10 +160,10 @@ def integrate_blocks(
         start, rows, height, width = block.first[0], block.count[0], block.slots[0], block.slots[1]
         end, facet = block.first[1] + block.count[1], source.kind[block.first[1]] == FACET
         corner = source.corners[start, 0]
-        origin, zero = (corner[0], corner[1], corner[2]), np.int64(0)
+        origin = corner[0], corner[1], corner[2]
         for axis in range(3):
             store(work.kernel.origin, axis, origin[axis])
-        columns = _load_leaf(task, source, start, start + rows, origin, zero, groups)
+        columns = _load_leaf(task, source, start, start + rows, origin, 0, groups)
         _load_leaf(task, source, block.first[1], end, origin, columns, groups)
         for first in range(block.first[1], end, LANES):
             group = columns + (first - block.first[1]) // LANES
@@ -176,7 +176,7 @@ def integrate_blocks(
                     continue
                 xs, n = _points(task, task.dim, degree, row // LANES, groups, work.spare)
                 ys, m = _points(task, task.dim - facet, degree, group, groups, work.spare)
-                lane, pairs = np.uint64(row % LANES), PointPairs(n, m, False, True)
+                lane, pairs = unsigned(row % LANES), PointPairs(n, m, False, True)
                 _spread_cell(task, xs, n, lane, from_bits(xs, lanes), groups.row)
                 if facet:
                     weigh_by_flux(groups.row, n, groups.simplices[group], ys)
@@ -188,7 +188,7 @@ def integrate_blocks(
                 cells = slots[first : min(first + LANES, end)]
                 _write_columns(groups.cross, cells, height, width, out.cross[stored:])
         middle, last = recorded + rows, recorded + rows + block.count[1]
-        _write_moments(task, task.dim, zero, groups, work.spare, out.moments[recorded:middle])
+        _write_moments(task, task.dim, 0, groups, work.spare, out.moments[recorded:middle])
         moments = out.moments[middle:last]
         _write_moments(task, task.dim - facet, columns, groups, work.spare, moments)
         recorded, stored = last, stored + height * width

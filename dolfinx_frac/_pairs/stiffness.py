@@ -112,7 +112,7 @@ class Stiffness(NamedTuple):
                 add_to(ys, (j, POINT.potential), value * weight)
                 if width > 4:
                     store(work.spare, j, value)
-            potential = _add_cross(xs, i, size, sums, np.int64(0), factor, out)
+            potential = _add_cross(xs, i, size, sums, 0, factor, out)
             for column in range(4, width, 4):  # four sums at a time stay in registers
                 sums = zero, zero, zero, zero
                 for j in range(first, last):

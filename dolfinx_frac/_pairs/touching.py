@@ -17,7 +17,7 @@ from dolfinx_frac._cells.simplices import Simplices
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._pairs.pieces import Pieces
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
-from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._runtime.jit import compiled, inlined, unsigned
 from dolfinx_frac._simd.lanes import Array
 
 MOST_PIECES = 2**4  # of one pair, before any is bisected
@@ -44,7 +44,7 @@ def find_contacts(simplices: Simplices, rows: Array) -> Pairs:
 @compiled
 def _find_contacts(vertices: Array, joints: Array, kind: Array, pairs: Pairs) -> None:
     for k in range(len(pairs.rows)):
-        a, b, shared, joined = np.uint64(pairs.rows[k, 0]), np.uint64(pairs.rows[k, 1]), 0, True
+        a, b, shared, joined = unsigned(pairs.rows[k, 0]), unsigned(pairs.rows[k, 1]), 0, True
         for i in range(4):
             for j in range(4):
                 if vertices[a, i] == vertices[b, j] and vertices[a, i] >= 0:

@@ -4,11 +4,12 @@ A *part* is a named tuple with compiled methods: a kernel, a basis, an integrand
 given one is compiled for its class, so that a method call costs nothing and no loop needs a flag.
 """
 
-import inspect
 from collections.abc import Callable
 
 from numba import types
-from numba.extending import is_jitted, overload_method
+from numba.extending import overload_method
+
+from dolfinx_frac._runtime.jit import finder
 
 _KNOWN: set[str] = set()
 
@@ -18,19 +19,15 @@ def part[T: type](cls: T) -> T:
 
     Methods of one name must have the same parameter names and decorator in all parts.
     """
-    for name, method in list(vars(cls).items()):
-        if is_jitted(method):
-            setattr(cls, name, method.py_func)  # Python can call the simple ones as they are
-            if name not in _KNOWN:
-                _KNOWN.add(name)
-                _teach_numba(name, inspect.signature(method.py_func), method.targetoptions)
+    for name, method in vars(cls).items():
+        if hasattr(method, "jit_options") and name not in _KNOWN:
+            _KNOWN.add(name)
+            register = overload_method(
+                types.BaseNamedTuple, name, strict=False, jit_options=method.jit_options
+            )
+            register(finder(method, _method_of_class(name)))
     return cls
 
 
-def _teach_numba(name: str, signature: inspect.Signature, options: dict[str, object]) -> None:
-    def find(self: types.BaseNamedTuple, *_: types.Type) -> Callable[..., object] | None:
-        return getattr(self.instance_class, name, None)
-
-    find.__signature__ = signature  # type: ignore[attr-defined]
-    options = {key: value for key, value in options.items() if key != "nopython"}
-    overload_method(types.BaseNamedTuple, name, strict=False, jit_options=options)(find)
+def _method_of_class(name: str) -> Callable[..., object]:
+    return lambda self, *_: getattr(self.instance_class, name, None)

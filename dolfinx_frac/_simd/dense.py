@@ -5,7 +5,7 @@ Loads and stores run past the end of a row, so the arrays need spare room.
 
 import numpy as np
 
-from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._runtime.jit import inlined, internal, unsigned
 from dolfinx_frac._simd.lanes import LANES, load, spread, store, total
 
 
@@ -34,10 +34,10 @@ def multiply(
             p = q = r = s = spread(b, 0.0)
             for k in range(inner):
                 row, at = load(b, k * b_step + j), i * down + k * across
-                p += row * a[np.uint64(at)]
-                q += row * a[np.uint64(at + second * down)]
-                r += row * a[np.uint64(at + third * down)]
-                s += row * a[np.uint64(at + fourth * down)]
+                p += row * a[unsigned(at)]
+                q += row * a[unsigned(at + second * down)]
+                r += row * a[unsigned(at + third * down)]
+                s += row * a[unsigned(at + fourth * down)]
             store(out, i * out_step + j, p)
             store(out, (i + 1) * out_step + j, q)
             store(out, (i + 2) * out_step + j, r)
@@ -77,14 +77,14 @@ def pivoted_qr(
         for g in range(step // LANES):
             even = odd = spread(matrix, 0.0)
             for i in range(0, m, 2):
-                even += load(matrix, g * m + i) * q[np.uint64(i)]
-                odd += load(matrix, g * m + i + 1) * q[np.uint64(i + 1)]
+                even += load(matrix, g * m + i) * q[unsigned(i)]
+                odd += load(matrix, g * m + i + 1) * q[unsigned(i + 1)]
             along = even + odd
             store(triangle, rank * step + g * LANES, along)
             even = odd = spread(matrix, 0.0)
             for i in range(0, m, 2):
-                upper = load(matrix, g * m + i) - along * q[np.uint64(i)]
-                lower = load(matrix, g * m + i + 1) - along * q[np.uint64(i + 1)]
+                upper = load(matrix, g * m + i) - along * q[unsigned(i)]
+                lower = load(matrix, g * m + i + 1) - along * q[unsigned(i + 1)]
                 store(matrix, g * m + i, upper)
                 store(matrix, g * m + i + 1, lower)
                 even, odd = even + upper * upper, odd + lower * lower
@@ -127,5 +127,5 @@ def back_substitute(upper: np.ndarray, m: int, right: np.ndarray, columns: int) 
         for j in range(0, columns, LANES):
             value = load(right, i * step + j)
             for k in range(i + 1, m):
-                value -= load(right, k * step + j) * upper[np.uint64(i * step + k)]
+                value -= load(right, k * step + j) * upper[unsigned(i * step + k)]
             store(right, i * step + j, value / upper[i * step + i])
