@@ -104,7 +104,8 @@ def jumps_across(space: Space, vertices: np.ndarray, mask: np.ndarray, dofs: np.
     """Tell whether a function, given at the local dofs, jumps across these facets. Collective."""
     interfaces = Interfaces(space, vertices, mask)
     probes = facet_probes(space.dim, interfaces.local)
-    basis = space.element.values(probes.reshape(-1, 4)).reshape(*probes.shape[:2], -1)
+    basis = space.element.values(probes.reshape(-1, 4))
+    basis = basis.reshape(*probes.shape[:2], space.element.size)
     values = np.einsum("fpa,fa->fp", basis, dofs[space.cell_dofs[interfaces.cells]])
     jump = extent(space.comm, np.abs(values - interfaces.opposite(values)))[1]
     return jump > 1e-7 * extent(space.comm, np.abs(dofs))[1]

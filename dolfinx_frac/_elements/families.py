@@ -37,7 +37,7 @@ def _tabulated(element: basix.ufl._ElementBase, continuous: bool) -> Element:
 
     def values(points: Array) -> Array:
         reference = np.ascontiguousarray(points[:, 1 : 1 + dim])
-        return np.asarray(element.tabulate(0, reference)[0]).reshape(len(points), -1)
+        return np.asarray(element.tabulate(0, reference)[0]).reshape(len(points), element.dim)
 
     at_vertices = values(np.eye(dim + 1, 4))
     if not np.allclose(at_vertices.sum(axis=1), 1.0):
