@@ -21,10 +21,20 @@ a = frac.fractional_laplacian(u, v, lambda x: 0.4 + 0.4 * x[0], exterior_s=0.6)
 frac.LinearProblem(a, v * ufl.dx, bcs=[fem.dirichletbc(0.0, dofs, V)]).solve()
 """
 
-with tempfile.TemporaryDirectory() as cache:
-    for name, bound in [("first run", 60), *[("later run", 3)] * 3]:
-        start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-c", SCRIPT], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-        )
-        print(f"{name}: {time.perf_counter() - start:.2f} s (target: under {bound})")
+
+def first_and_later_runs(**environment: str) -> list[float]:
+    """Return the seconds of four runs that share a new cache."""
+    times = []
+    with tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | environment | {"NUMBA_CACHE_DIR": cache}
+        for _ in range(4):
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", SCRIPT], env=settings, cwd=cache, check=True)
+            times.append(time.perf_counter() - start)
+    return times
+
+
+if __name__ == "__main__":
+    first, *later = first_and_later_runs()
+    print(f"first run: {first:.2f} s (target: under 60)")
+    print(f"later runs: {', '.join(f'{t:.2f}' for t in later)} s (target: under 3)")

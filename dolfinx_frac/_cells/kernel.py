@@ -80,8 +80,8 @@ class FractionalKernel:
         kappa: The diffusivity, positive, in any of the same forms.
         horizon: If given, γ is zero where |x - y| exceeds it.
         tempering: λ ≥ 0; γ is multiplied by exp(-λ |x - y|).
-        weight: A smooth, symmetric, positive a(x, y) that multiplies γ, as a vectorised callable
-            of two arrays of shape (3, n).
+        weight: A smooth, symmetric a(x, y) ≥ 0 that multiplies γ, as a vectorised callable of two
+            arrays of shape (3, n). Its values beyond the horizon don't count.
     """
 
     def __init__(
