@@ -4,10 +4,11 @@ A *part* is a named tuple with compiled methods: a kernel, a basis, an integrand
 given one is compiled for its class, so that a method call costs nothing and no loop needs a flag.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from numba import types
-from numba.extending import overload_method
+from numba.core.typing.templates import infer_getattr, make_overload_method_template
+from numba.extending import overload
 
 from dolfinx_frac._runtime.jit import finder
 
@@ -22,12 +23,22 @@ def part[T: type](cls: T) -> T:
     for name, method in vars(cls).items():
         if hasattr(method, "jit_options") and name not in _KNOWN:
             _KNOWN.add(name)
-            register = overload_method(
-                types.BaseNamedTuple, name, strict=False, jit_options=method.jit_options
-            )
-            register(finder(method, _method_of_class(name)))
+            _teach_numba(name, method, method.jit_options)
     return cls
 
 
-def _method_of_class(name: str) -> Callable[..., object]:
-    return lambda self, *_: getattr(self.instance_class, name, None)
+def _teach_numba(name: str, example: Callable[..., object], options: Mapping[str, object]) -> None:
+    """Do as ``overload_method``, but leave a field of this name in any other named tuple alone."""
+
+    def method_of(kind: types.BaseNamedTuple, *_: types.Type) -> object:
+        method = getattr(kind.instance_class, name, None)
+        return method if hasattr(method, "jit_options") else None
+
+    find = finder(example, method_of)
+    base = make_overload_method_template(types.BaseNamedTuple, name, find, inline="never")
+
+    def resolve(template: object, kind: types.BaseNamedTuple, attribute: str) -> object:
+        return base._resolve(template, kind, attribute) if method_of(kind) else None
+
+    infer_getattr(type(base)(base.__name__, (base,), {"_resolve": resolve}))
+    overload(find, strict=False, jit_options=options)(find)
