@@ -64,7 +64,7 @@ for dim, layers in LAYERS.items():
     costs = {name: cost_per_unknown(dim, *case) for name, case in cases.items()}
     for name, (size, seconds, nbytes) in costs.items():
         print(
-            f"{dim}D {name}: {size:,} unknowns, {1e3 * seconds:.3g} ms and {nbytes / 1e3:.3g} kB each"
+            f"{dim}D {name}: {size:,} unknowns, {1e3 * seconds:.3g} ms, {nbytes / 1e3:.3g} kB each"
         )
     for k, figure in ((1, "time"), (2, "storage")):
         common.verdict(

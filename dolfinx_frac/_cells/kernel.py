@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dolfinx_frac._cells.coefficients import check_coefficient, number
+from dolfinx_frac._cells.coefficients import Coefficient, Number, check_coefficient, number
+from dolfinx_frac._kernels.weight_probes import WeightFunction
 
 HIGHEST_ORDER = 1 - 1e-7  # closer to 1, the singular integrals can't be told from divergent ones
 
@@ -18,7 +19,7 @@ def _alone() -> bool:
     return MPI.COMM_WORLD.size == 1
 
 
-def check_range(name: str, values: Any, where: Callable[[int], str] = lambda _: "") -> None:
+def check_range(name: str, values: ArrayLike, where: Callable[[int], str] = lambda _: "") -> None:
     """Raise unless these values are orders (``name`` ends in "s") or else diffusivities."""
     values = np.ravel(values)
     order = name.endswith("s")
@@ -31,7 +32,7 @@ def check_range(name: str, values: Any, where: Callable[[int], str] = lambda _: 
         raise ValueError(f"{rule.format(name)}, but it is {found}{where(i)}.")
 
 
-def required_number(value: Any, name: str) -> float:
+def required_number(value: object, name: str) -> float:
     """Return the present value of something that must not vary in space."""
     constant = number(value, name)
     if constant is None:
@@ -43,7 +44,7 @@ class Normalisation:
     """Stands for κ(x) = C(d, s(x)) / 2, which makes the form that of (-Δ)^s."""
 
     @staticmethod
-    def check(s: Any) -> None:
+    def check(s: float | np.ndarray) -> None:
         """Raise where κ would vanish."""
         if np.min(s, initial=1.0) <= 0:
             raise ValueError(
@@ -52,7 +53,7 @@ class Normalisation:
             )
 
     @staticmethod
-    def logarithm(dim: int, s: Any) -> Any:
+    def logarithm(dim: int, s: float | np.ndarray) -> np.ndarray:
         """Return ln κ."""
         from scipy.special import gammaln
 
@@ -86,16 +87,15 @@ class FractionalKernel:
 
     def __init__(
         self,
-        s: Any,
-        kappa: Any = 1.0,
+        s: Coefficient,
+        kappa: Coefficient | type[Normalisation] = 1.0,
         *,
-        horizon: Any = None,
-        tempering: Any = 0.0,
-        weight: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+        horizon: Number | None = None,
+        tempering: Number = 0.0,
+        weight: WeightFunction | None = None,
     ) -> None:
         self.s, self.kappa = s, kappa
         self.horizon, self.tempering, self.weight = horizon, tempering, weight
-        self._latest: Any = None  # keeps the last operator for the next form on this kernel
         if _alone():
             _check_kernel(self)
 
@@ -129,7 +129,7 @@ class Exterior:
         kappa: The diffusivity off the mesh, likewise.
     """
 
-    def __init__(self, s: Any = None, kappa: Any = None) -> None:
+    def __init__(self, s: Number | None = None, kappa: Number | None = None) -> None:
         self.s, self.kappa = s, kappa
         for name in ("s", "kappa") if _alone() else ():
             exterior_value(self, name)
