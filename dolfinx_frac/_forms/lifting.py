@@ -24,6 +24,7 @@ from dolfinx_frac._forms.fields import local_arrays
 from dolfinx_frac._forms.posedness import warn_of_fading_data
 from dolfinx_frac._forms.products import Product, add_to_fields
 from dolfinx_frac._forms.reuse import Request
+from dolfinx_frac._forms.scalars import present_value
 from dolfinx_frac._forms.split import (
     CompilerOptions,
     Form,
@@ -66,7 +67,7 @@ def apply_lifting(
     conditions = [as_conditions(given) for given in bcs or [()] * len(blocks.columns)]
     if len(conditions) != len(blocks.columns):
         raise ValueError(f"bcs must have {len(blocks.columns)} lists, one for each trial space.")
-    operators = _lift(b, blocks, conditions, x0 or None, alpha)
+    operators = _lift(b, blocks, conditions, x0 or None, present_value(alpha, "alpha"))
     for form, (column, own) in operators.items():
         warn_of_fading_data(form, own, conditions[column])
 

@@ -9,6 +9,7 @@ from support import dense, p1
 
 import dolfinx_frac as frac
 
+COMPLEX = np.iscomplexobj(PETSc.ScalarType(0))
 KERNEL = frac.FractionalKernel(lambda x: 0.4 + 0.3 * x[0])
 
 
@@ -17,9 +18,9 @@ def same(a, b, bound=1e-11):
     assert np.abs(a - b).max() <= bound * np.abs(b).max()
 
 
-def whole(vector):
+def whole(values):
     """Return the owned entries of a PETSc vector or a Function, from all ranks."""
-    vector = vector.x.petsc_vec if isinstance(vector, fem.Function) else vector
+    vector = values.x.petsc_vec if isinstance(values, fem.Function) else values
     return np.concatenate(vector.comm.tompi4py().allgather(vector.array_r.copy()))
 
 
@@ -95,3 +96,7 @@ def fixed_mask(V, bcs):
 
 def constrained(A, fixed, diag=1.0):
     return A * np.outer(~fixed, ~fixed) + diag * np.diag(fixed)
+
+
+def constant(msh, value):
+    return fem.Constant(msh, np.asarray(value, PETSc.ScalarType))
