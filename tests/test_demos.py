@@ -1,22 +1,24 @@
 """Every demo at a small size, with a check of its result."""
 
 import importlib
+import shutil
 import xml.etree.ElementTree as ElementTree
 
+import dolfinx
 import numpy as np
 import pytest
 from launch import ROOT, launch
 from output import gathered
 
 RUN_HERE = ["advection", "allen_cahn", "ball", "convergence", "eigenvalues", "inverse"]
-RUN_HERE += ["materials", "reaction_diffusion"]
+RUN_HERE += ["cahn_hilliard", "materials", "obstacle", "reaction_diffusion", "schrodinger"]
 
 
 @pytest.fixture
 def run(tmp_path):
-    def run_demo(name, n):
+    def run_demo(name, n, **options):
         assert name in RUN_HERE
-        result = importlib.import_module(name).main(n, tmp_path)
+        result = importlib.import_module(name).main(n, tmp_path, **options)
         assert (tmp_path / f"{name}.png").stat().st_size > 10_000
         return result
 
@@ -94,3 +96,30 @@ def test_torus_on_one_rank_and_two(tmp_path):
 def test_inverse(run):
     before, after = run("inverse", 16)
     assert after < 0.4 * before
+
+
+def test_obstacle(run):
+    (coarse, _), (error, radius) = run("obstacle", 8), run("obstacle", 16)
+    assert error < 0.025 and error < 0.55 * coarse and abs(radius - 0.5) < 2 / 16
+
+
+def test_cahn_hilliard(run, builds):
+    masses, energies, c = run("cahn_hilliard", 16, steps=12)
+    assert np.ptp(masses) < 1e-9 and np.all(np.diff(energies) < 0) and len(builds) == 1
+    assert c.min() < -0.8 and c.max() > 0.8
+
+
+@pytest.mark.complex
+def test_schrodinger(run):
+    if not np.iscomplexobj(dolfinx.default_scalar_type(0)):
+        pytest.skip("needs a complex build")
+    (coarse, _), (error, drift) = run("schrodinger", 200), run("schrodinger", 400)
+    assert error < 0.06 and 3.5 < coarse / error < 4.5 and drift < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "n"), [("obstacle", 8), ("cahn_hilliard", 6)])
+def test_a_copied_lesson_runs_alone_on_three_ranks(name, n, tmp_path):
+    shutil.copy(ROOT / "demos" / f"{name}.py", tmp_path)
+    launch(f"{name}.py", "-n", n, cwd=tmp_path, ranks=3)
+    assert (tmp_path / "output" / f"{name}.png").exists()

@@ -1,26 +1,28 @@
 """Explicit matrices from shells and nests, for direct solvers and other code that needs entries.
 
-Whatever the matrix, this rank's rows are first written as the product of two sparse matrices,
-which is then multiplied out, some rows at a time, into PETSc's storage.
+Whatever the matrix, this rank's rows are first written as products of two sparse matrices,
+which are then multiplied out, some rows at a time, into PETSc's storage.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
 from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import Embedding
-from dolfinx_frac._operator.entries import (
-    factors,
-    filled_share,
+from dolfinx_frac._operator.entries import factors, filled_share
+from dolfinx_frac._operator.sparse_rows import (
+    Factored,
+    Tile,
     localised,
+    multiplied_out,
     stored_rows,
+    times,
     transposed,
 )
 from dolfinx_frac._runtime.collective import together
@@ -31,16 +33,8 @@ if TYPE_CHECKING:
     from dolfinx_frac._forms.shell import Summand
 
 ADVICE = "Leave kind out for a shell matrix, which needs linear memory, and use a Krylov solver."
-_ENTRIES_PER_CHUNK = 4_000_000
-_AIJ_COPIES = 2.5  # SciPy's rows and PETSc's exist side by side
+_AIJ_COPIES = 2  # SciPy's rows and PETSc's exist side by side
 _FACTOR_BYTES = 60_000  # per row: the two factors of an H² matrix, and their scaffolding
-
-
-class _Factored(NamedTuple):
-    """This rank's rows of a matrix, as ``left @ right``."""
-
-    left: csr_array
-    right: csr_array
 
 
 def explicit_matrix(
@@ -75,9 +69,9 @@ def explicit_matrix(
     copies = max(copies, (out is None) + reserve)
     scaffolding = min(_FACTOR_BYTES * owned, 24 * entries)
     _require_room(A, kind, full if kind == "dense" else entries, copies, scaffolding, advice)
-    chunks = _chunks(_factored(A), full if kind == "dense" else entries)
+    tiles = multiplied_out(_factored(A))
     result = out if out is not None and (kind == "dense" or not out.assembled) else _create(A, kind)
-    (_fill_dense if kind == "dense" else _fill_aij)(result, chunks)
+    (_fill_dense if kind == "dense" else _fill_aij)(result, tiles)
     if out is None or out is result:
         return result
     out.zeroEntries()
@@ -113,44 +107,36 @@ def _create(A: PETSc.Mat, kind: str) -> PETSc.Mat:
     return matrix.setUp()
 
 
-def _chunks(factored: _Factored, entries: float) -> Iterator[csr_array]:
-    rows = factored.left.shape[0]
-    step = max(int(rows * _ENTRIES_PER_CHUNK / max(entries, 1)), 1)
-    for start in range(0, max(rows, 1), step):
-        yield factored.left[start : start + step] @ factored.right
-
-
-def _fill_dense(matrix: PETSc.Mat, chunks: Iterator[csr_array]) -> None:
-    array, start = matrix.getDenseArray(), 0
-    for chunk in chunks:
-        array[start : start + chunk.shape[0]] = chunk.toarray()
-        start += chunk.shape[0]
+def _fill_dense(matrix: PETSc.Mat, tiles: Iterator[Tile]) -> None:
+    matrix.zeroEntries()
+    array = matrix.getDenseArray()
+    for rows, columns, values in tiles:
+        array.T[np.ix_(columns, rows)] = values.T
     matrix.assemble()
 
 
-def _fill_aij(matrix: PETSc.Mat, chunks: Iterator[csr_array]) -> None:
-    """Sort and join the rows. A square matrix gets all of its diagonal, as factorisations need."""
+def _fill_aij(matrix: PETSc.Mat, tiles: Iterator[Tile]) -> None:
+    """Store what is not zero, and all of a square matrix's diagonal, as factorisations need."""
     square = matrix.comm.tompi4py().allreduce(len(set(matrix.getSizes())) == 1, MPI.LAND)
-    start = matrix.getOwnershipRange()[0]
-    counts, columns, values = [], [], []
-    for chunk in chunks:
-        entries, own = chunk.tocoo(), np.arange(chunk.shape[0] * square)
-        places = np.append(entries.row, own), np.append(entries.col, start + own)
-        # Column by column and back is a sort in linear time.
-        rows = scipy.sparse.csc_array(
-            (np.append(entries.data, 0 * own), places), chunk.shape
-        ).tocsr()
-        counts.append(np.diff(rows.indptr))
-        columns.append(rows.indices.astype(PETSc.IntType))
-        values.append(rows.data.astype(PETSc.ScalarType))
-        start += chunk.shape[0]
-    csr = [offsets(np.concatenate(counts)).astype(PETSc.IntType)]
-    for parts in (columns, values):
-        csr.append(np.concatenate(parts))
-        parts.clear()
-    matrix.setPreallocationCSR(csr)
+    first, (low, high) = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()
+    counts, parts = np.zeros((2, matrix.getLocalSize()[0]), PETSc.IntType), []
+    for rows, columns, values in tiles:
+        kept, inside = np.not_equal(values, 0, order="C"), (low <= columns) & (columns < high)
+        total, own = kept.sum(axis=1), kept[:, inside].sum(axis=1)
+        counts[:, rows] = own, total - own
+        indices = np.broadcast_to(columns.astype(PETSc.IntType), kept.shape)[kept]
+        parts.append((offsets(total), indices, values[kept], first + rows))
+    counts[0] = np.minimum(counts[0] + square, high - low)
+    matrix.setPreallocationNNZ(tuple(counts))
+    while parts:
+        starts, indices, values, rows = parts.pop()
+        starts, rows = (array.astype(PETSc.IntType) for array in (starts, rows))
+        matrix.setValuesIJV(starts, indices, values, PETSc.InsertMode.ADD_VALUES, rows)
+    own = np.arange(matrix.getLocalSize()[0] * square + 1, dtype=PETSc.IntType)
+    diagonal = first + own[:-1]
+    matrix.setValuesIJV(own, diagonal, 0.0 * diagonal, PETSc.InsertMode.ADD_VALUES, diagonal)
     matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
 
 
 def nest_blocks(A: PETSc.Mat) -> Iterator[tuple[int, int, PETSc.Mat]]:
@@ -192,63 +178,48 @@ def _diagonal(values: np.ndarray, first: int = 0, columns: int | None = None) ->
     )
 
 
-def _joined(A: PETSc.Mat, parts: list[_Factored]) -> _Factored:
-    """Return the sum of matrices with the shape of A."""
-    (owned, _), (_, columns) = A.getSizes()
-    left, right = zip(
-        _Factored(csr_array((owned, 1)), csr_array((1, columns))), *parts, strict=True
-    )
-    return _Factored(scipy.sparse.hstack(left, "csr"), scipy.sparse.vstack(right, "csr"))
-
-
-def _factored(A: PETSc.Mat) -> _Factored:
-    """Collective."""
+def _factored(A: PETSc.Mat) -> list[Factored]:
+    """Return terms that add up to this rank's rows. Collective."""
     if A.getType() == "nest":
-        return _joined(A, [_placed(A, i, j, _factored(block)) for i, j, block in nest_blocks(A)])
+        return [_placed(A, i, j, part) for i, j, B in nest_blocks(A) for part in _factored(B)]
     identity = _diagonal(np.ones(A.getLocalSize()[0]))
     if "aij" in A.getType():
-        return _Factored(identity, stored_rows(A))
+        return [Factored(identity, stored_rows(A))]
     if "dense" in A.getType():
-        return _Factored(identity, csr_array(A.getDenseArray(readonly=True)))
+        return [Factored(identity, csr_array(A.getDenseArray(readonly=True)))]
     comm, parts, columns = A.comm.tompi4py(), [], A.getSize()[1]
     smooth_only = getattr(A.getPythonContext(), "smooth_only", False)
     for summand in _summands(A):
-        own = [_factored(summand.local)] if summand.local is not None else []
+        own = _factored(summand.local) if summand.local is not None else []
         own += _coupled(A, summand.couplings, smooth_only)
         first = A.getOwnershipRangeColumn()[0]
         left, right = _diagonal(summand.left), _diagonal(summand.right, first, columns)
-        parts += [_Factored(left @ part.left, _times(comm, part.right, right)) for part in own]
+        parts += [Factored(left @ part.left, times(comm, part.right, right)) for part in own]
         if summand.diagonal is not None:
-            parts.append(_Factored(identity, _diagonal(summand.diagonal, first, columns)))
-    return _joined(A, parts)
+            parts.append(Factored(identity, _diagonal(summand.diagonal, first, columns)))
+    return parts
 
 
-def _placed(nest: PETSc.Mat, i: int, j: int, block: _Factored) -> _Factored:
+def _placed(nest: PETSc.Mat, i: int, j: int, block: Factored) -> Factored:
     """Move a block to its rows and columns of a nest. Collective."""
     ((owned, _), (_, size)), (left, right) = nest.getSizes(), block
     rows = nest.getNestISs()[0][i].getIndices() - nest.getOwnershipRange()[0]
     columns = np.concatenate(nest.comm.tompi4py().allgather(nest.getNestISs()[1][j].getIndices()))
     spread = csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (owned, len(rows)))
     right = csr_array((right.data, columns[right.indices], right.indptr), (right.shape[0], size))
-    return _Factored(spread @ left, right)
+    return Factored(spread @ left, right)
 
 
-def _times(comm: MPI.Comm, left: csr_array, right: csr_array) -> csr_array:
-    """Multiply two distributed matrices. Collective."""
-    left, right = (left, right) if comm.size == 1 else localised(comm, left, right)
-    return left @ right
-
-
-def _coupled(A: PETSc.Mat, couplings: list[Coupling], smooth_only: bool) -> Iterator[_Factored]:
+def _coupled(A: PETSc.Mat, couplings: list[Coupling], smooth_only: bool) -> Iterator[Factored]:
     """Yield each coupling as (V E_test)ᵀ (W E_trial), where Vᵀ W is its operator. Collective."""
     comm = A.comm.tompi4py()
 
     def embedded(rows: csr_array, embedding: Embedding) -> csr_array:
         matrix = embedding.matrix
-        return rows if matrix is None else _times(comm, rows, stored_rows(matrix))
+        return rows if matrix is None else times(comm, rows, stored_rows(matrix))
 
     for operator in dict.fromkeys(coupling.operator for coupling in couplings):
         basis, image = factors(operator, smooth_only)
         for factor, _, test, trial in (c for c in couplings if c.operator is operator):
             left = transposed(comm, embedded(basis, test), A.getLocalSize()[0])
-            yield _Factored(*localised(comm, factor * left, embedded(image, trial)))
+            yield localised(comm, factor * left, embedded(image, trial))

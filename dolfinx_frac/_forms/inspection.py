@@ -18,8 +18,8 @@ from dolfinx_frac._forms.integral import NonlocalIntegral
 from dolfinx_frac._forms.reuse import find_operators
 from dolfinx_frac._forms.shell import Axis, Shell, part_bytes
 from dolfinx_frac._forms.split import Compiler, split_form
-from dolfinx_frac._operator.entries import stored_rows
 from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
+from dolfinx_frac._operator.sparse_rows import stored_rows
 from dolfinx_frac._runtime.memory import require_memory
 
 if TYPE_CHECKING:
@@ -163,7 +163,7 @@ def to_dense(A: PETSc.Mat) -> np.ndarray:
 
 def _owned_rows(A: PETSc.Mat) -> np.ndarray:
     if A.getType() in ("seqaij", "mpiaij"):
-        return stored_rows(A).toarray()
+        return stored_rows(A).astype(PETSc.ScalarType).toarray()
     if A.getType() in ("seqdense", "mpidense"):
         return np.ascontiguousarray(A.getDenseArray(readonly=True))
     y, x = (PETSc.Vec().createMPI(size, comm=A.comm) for size in A.getSizes())

@@ -4,14 +4,11 @@ Let V map the dofs to the H² work vector: the slots of the leaves, and through 
 coefficients of all clusters. With C for the near and far blocks, K is Vᵀ (C + Cᵀ) V. Each rank has
 its own rows of V and of W = (C + Cᵀ) V, and K is the sum of Vᵀ W over the ranks. Both have
 O(N log N) entries, and an entry of their product costs about one far block's rank.
-
-A distributed matrix is here a SciPy matrix of each rank's rows, with global columns.
 """
 
 from collections.abc import Sequence
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
@@ -19,51 +16,15 @@ from scipy.sparse import csr_array
 
 from dolfinx_frac._h2.blocks import Blocks
 from dolfinx_frac._operator.operator import Operator
-from dolfinx_frac._runtime.exchange import Exchange, Route, locate_rows, offsets, runs
-
-
-def stored_rows(matrix: PETSc.Mat) -> csr_array:
-    """Return this rank's rows of an AIJ matrix; real if they are."""
-    starts, columns, values = matrix.getValuesCSR()
-    values = values if values.imag.any() else values.real
-    return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-
-
-def fetch_rows(comm: MPI.Comm, rows: csr_array, index: np.ndarray) -> csr_array:
-    """Return the rows of a distributed matrix that have these global indices. Collective."""
-    if comm.size == 1:
-        return rows[index]
-    dtype = np.result_type(*comm.allgather(rows.dtype))
-    owner, local = locate_rows(comm, rows.shape[0], index)
-    route = Route(comm, owner)
-    asked = rows[route.send(local)]
-    counts = np.diff(asked.indptr).astype(np.int64)
-    back = Route(comm, np.repeat(np.repeat(np.arange(comm.size), route.received), counts))
-    counts, order = route.reply(counts), np.argsort(owner, kind="stable")
-    arrays = back.send(asked.data.astype(dtype)), back.send(asked.indices.astype(PETSc.IntType))
-    by_owner = csr_array((*arrays, offsets(counts[order])), (len(index), rows.shape[1]))
-    return by_owner[np.argsort(order)]
-
-
-def localised(comm: MPI.Comm, left: csr_array, right: csr_array) -> tuple[csr_array, csr_array]:
-    """Return two matrices whose product is this rank's rows of ``left @ right``. Collective."""
-    used, columns = np.unique(left.indices, return_inverse=True)
-    left = csr_array((left.data, columns, left.indptr), (left.shape[0], len(used)))
-    return left, fetch_rows(comm, right, used.astype(np.int64))
-
-
-def transposed(comm: MPI.Comm, rows: csr_array, owned: int) -> csr_array:
-    """Return the transpose of a distributed matrix, of which this rank owns ``owned`` rows."""
-    first, entries = offsets(np.array(comm.allgather(rows.shape[0]))), rows.tocoo()
-    owner, row = locate_rows(comm, owned, entries.col.astype(np.int64))
-    values = entries.data.astype(np.result_type(*comm.allgather(rows.dtype)))
-    column = entries.row.astype(np.int64) + first[comm.rank]
-    values, row, column = map(Route(comm, owner).send, (values, row, column))
-    return csr_array((values, (row, column)), (owned, first[-1]))
+from dolfinx_frac._operator.sparse_rows import fetch_rows, stored_rows
+from dolfinx_frac._runtime.exchange import Exchange, runs
 
 
 def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, csr_array]:
-    """Return distributed V and W such that Vᵀ W is the operator, or its part K. Collective."""
+    """Return distributed V and W such that Vᵀ W is the operator, or its part K. Collective.
+
+    The last rows are those of the slots, which are in the order of the tree.
+    """
     smooth, passes, comm = operator.smooth, operator.smooth.passes, operator.mass.comm.tompi4py()
     owned, size = np.arange(*operator.mass.getOwnershipRange()), operator.mass.getSize()[1]
     slots = smooth.dofs.pull(owned)
@@ -83,8 +44,8 @@ def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, c
         return basis, image
     identity = csr_array((np.ones(len(owned)), (np.arange(len(owned)), owned)), (len(owned), size))
     sparse = stored_rows(operator.singular) + stored_rows(operator.mass)
-    return scipy.sparse.vstack([basis, identity], "csr"), scipy.sparse.vstack(
-        [image, sparse], "csr"
+    return scipy.sparse.vstack([identity, basis], "csr"), scipy.sparse.vstack(
+        [sparse, image], "csr"
     )
 
 

@@ -1,5 +1,6 @@
 """UFL's operations on forms with nonlocal terms, against dense matrices. Real or complex."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
@@ -161,7 +162,6 @@ def test_dolfinx_points_back_here(case):
         lambda: fem.form(a),
         lambda: fem.form([[ufl.lhs(a)]]),
         lambda: fem.form(ufl.derivative(L, f)),
-        lambda: fem.compile_form(V.mesh.comm, a, {"scalar_type": PETSc.ScalarType}),
         lambda: dolfinx.fem.petsc.assemble_matrix(a),
         lambda: dolfinx.fem.petsc.create_matrix(a),
         lambda: dolfinx.fem.petsc.assemble_vector(L),
@@ -170,6 +170,9 @@ def test_dolfinx_points_back_here(case):
     ):
         with pytest.raises(Exception, match="dolfinx_frac.assemble_matrix"):
             attempt()
+    if V.mesh.comm.rank == 0:  # DOLFINx compiles there, and tells the others only that it failed
+        with pytest.raises(Exception, match="dolfinx_frac.assemble_matrix"):
+            fem.compile_form(MPI.COMM_SELF, a, {"scalar_type": PETSc.ScalarType})
 
 
 def test_other_operands_are_shown_the_way(case):
