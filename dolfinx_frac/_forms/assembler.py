@@ -92,8 +92,8 @@ class _LocalBlock:
 class _NonlocalBlock:
     """A block with nonlocal terms: a shell matrix."""
 
-    def __init__(self, form: SplitForm, rows: Axis, columns: Axis, diag: complex) -> None:
-        self.form, self.shell = form, Shell(rows, columns, diag)
+    def __init__(self, form: SplitForm, rows: Axis, columns: Axis) -> None:
+        self.form, self.shell = form, Shell.between(rows, columns)
         self.shell.release()
         self.matrix = self.shell.matrix()
         self._local = None if form.compiled is None else _LocalBlock(form, rows, columns)
@@ -146,7 +146,7 @@ class MatrixAssembler:
         for i, j in itertools.product(range(len(rows)), range(len(columns))):
             form = blocks.forms[i][j]
             if form is not None and form.terms:
-                self._blocks[i, j] = _NonlocalBlock(form, rows[i], columns[j], diag)
+                self._blocks[i, j] = _NonlocalBlock(form, rows[i], columns[j])
             elif form is not None or i == j or _is_empty(blocks, i, j):
                 self._blocks[i, j] = _LocalBlock(form, rows[i], columns[j])
         self._explicit: list[tuple[PETSc.Mat, PETSc.Mat]] = []  # matrices, and their entries

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_frac._cells.versions import ghosted_vector, monolithic_vector
 from dolfinx_frac._forms.embedding import sizes
+from dolfinx_frac._forms.nest_vectors import nest_of
 from dolfinx_frac._runtime.collective import together
 from dolfinx_frac._runtime.exchange import offsets
 
@@ -27,8 +28,7 @@ def fields_of(vector: PETSc.Vec) -> list[PETSc.Vec]:
 def create_vector(spaces: Sequence[fem.FunctionSpace], nested: bool) -> PETSc.Vec:
     """Return a ghosted zero vector: a nest, or one with all owned entries before all ghosts."""
     if nested:
-        parts = [ghosted_vector(space) for space in spaces]
-        return PETSc.Vec().createNest(parts, comm=parts[0].comm)
+        return nest_of([ghosted_vector(space) for space in spaces])
     if len(spaces) == 1:
         return ghosted_vector(spaces[0])
     vector = monolithic_vector(spaces)

@@ -16,7 +16,8 @@ from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import global_dofs
 from dolfinx_frac._forms.integral import NonlocalIntegral
 from dolfinx_frac._forms.reuse import find_operators
-from dolfinx_frac._forms.shell import Axis, Shell, part_bytes
+from dolfinx_frac._forms.shell import Axis, Shell
+from dolfinx_frac._forms.shell_view import part_bytes
 from dolfinx_frac._forms.split import Compiler, split_form
 from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
 from dolfinx_frac._operator.sparse_rows import stored_rows
@@ -80,7 +81,7 @@ def assemble_parts(a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = ()) -> P
     are left out.
     """
     axis, couplings, operator = _single_term(a, bcs)
-    shell, comm = Shell(axis, axis, 0.0), axis.space.mesh.comm
+    shell, comm = Shell.between(axis, axis), axis.space.mesh.comm
     shell.reset(axis, axis, 0.0, None, couplings)
     shell.smooth_only = True
     singular = _sparse_part(operator.singular, couplings, axis, 1.0)

@@ -1,198 +1,197 @@
-"""A hierarchy of sparse matrices that imitates a shell matrix, scale by scale.
+"""The levels of the V-cycle: sparse matrices that imitate a sum of terms, scale by scale.
 
-On a level of width H, the interactions of shorter range than H act like a sparse operator
-``short``, and those of longer range act on the level's oscillations like a mass matrix ``long``.
-The finest level takes both from B, M and the local terms. A coarser one takes the Galerkin
-product of ``short``, and adds the interactions of its own range from a model of the kernel.
-The prolongators are those of smoothed aggregation, on GAMG's aggregates of the mesh.
+The levels are the unknowns themselves, the vertices if the elements are not P1, and aggregates of
+vertices. From the vertices on, every field has an entry at every node, side by side; where it is
+fixed, its row and column are empty. All fields share the aggregates, so that a block that couples
+two of them, such as a mass matrix, stays regular.
 """
 
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 
-from dolfinx_frac._cells.space import Space
-from dolfinx_frac._forms.shell import Shell
-from dolfinx_frac._operator.profile import Profile
-from dolfinx_frac._operator.sparse import symmetric_matrix
-from dolfinx_frac._problems.options import prefixed_options
-from dolfinx_frac._problems.sparse_algebra import (
-    add_diagonal,
-    added,
-    graph_laplacian,
-    scaled,
-    times,
-    with_values,
-)
-
-_RANGE = 1.3  # a level covers interactions up to this many widths of its aggregates
-_SPREAD = 0.3  # mean square distance per axis in a coarse mass matrix, in widths squared
-_GAMG_DEPTH = 9  # some versions of GAMG stop after this many coarsenings
-_AGGREGATION = {
-    "pc_type": "gamg",
-    "pc_gamg_agg_nsmooths": 0,
-    "pc_gamg_aggressive_coarsening": 10,
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_coarse_eq_limit": 20,
-    "mg_levels_ksp_type": "preonly",
-    "mg_levels_pc_type": "none",
-    "mg_coarse_pc_type": "none",
-}
+from dolfinx_frac._forms import sparse_algebra as sparse
+from dolfinx_frac._forms.embedding import Embedding
+from dolfinx_frac._forms.matrix_sum import MatrixSum, is_hermitian
+from dolfinx_frac._forms.sparse_algebra import added, scaled, times, with_values
+from dolfinx_frac._problems.aggregation import Nodes
+from dolfinx_frac._problems.fields import Fields
+from dolfinx_frac._problems.ranges import Split, stand_ins
+from dolfinx_frac._runtime.collective import anywhere
 
 
 class Level(NamedTuple):
-    """One level, on the free dofs or their aggregates."""
+    """One level; see `ranges` for its two matrices."""
 
     short: PETSc.Mat
     long: PETSc.Mat
+    site: np.ndarray  # sorted; unknowns at one site are relaxed together
     prolongator: PETSc.Mat | None  # from the next coarser level
 
-
-def _mesh_matrices(space: Space) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Return the P1 mass matrix, and a Laplacian in which short edges are strong."""
-    dim, corners = space.dim, space.corners()
-    a, b = np.triu_indices(dim + 1, 1)
-    dofs = space.global_dofs[space.cell_dofs].astype(PETSc.IntType)
-    edges = dofs[:, a].ravel(), dofs[:, b].ravel()
-    products = np.repeat(space.cell_volumes() / ((dim + 1) * (dim + 2)), len(a))
-    mass = symmetric_matrix(space, [(*edges, products)], space.dof_volumes(), 1.0)
-    edge = corners[:, a] - corners[:, b]
-    strength = products / np.einsum("nec,nec->ne", edge, edge).ravel()
-    return mass, symmetric_matrix(space, [(*edges, -strength)], np.zeros(space.owned), 1.0)
+    def transposed(self) -> "Level":
+        """Return the level of the transposed matrix. Collective."""
+        return self._replace(short=sparse.transposed(self.short), long=sparse.transposed(self.long))
 
 
-def _aggregates(laplacian: PETSc.Mat) -> list[PETSc.Mat]:
-    """Return matrices of ones that take each level's aggregates to their members, finest first."""
-    if laplacian.getSize()[0] <= 100:
-        return []
-    gamg = PETSc.PC().create(laplacian.comm)
-    with prefixed_options(None, _AGGREGATION) as prefix:
-        gamg.setOptionsPrefix(prefix)
-        gamg.setOperators(add_diagonal(laplacian, 1e-6 * laplacian.getDiagonal().array))
-        gamg.setFromOptions()
-        gamg.setUp()
-    members = [gamg.getMGInterpolation(k) for k in range(gamg.getMGLevels() - 1, 0, -1)]
-    members = [with_values(m, lambda v: 1.0 * (v != 0)) for m in members if m.getSize()[1]]
-    if len(members) >= _GAMG_DEPTH:
-        members += _aggregates(gamg.getMGSmoother(0).getOperators()[1].copy())
-    return members
+class Hierarchy(NamedTuple):
+    """The levels, finest first, for ``entryᵀ · matrix · entry``."""
+
+    levels: list[Level]
+    entry: PETSc.Mat | None  # puts the unknowns in the order of their sites; None if they are
 
 
-def _rows(space: Space, free: np.ndarray) -> PETSc.IS:
-    dofs = space.global_dofs[: space.owned][free]
-    return PETSc.IS().createGeneral(dofs.astype(PETSc.IntType), space.comm)
+class _Block(NamedTuple):
+    """A matrix on the nodes, as the coupling of two fields."""
+
+    row: int
+    column: int
+    matrix: PETSc.Mat
+    factor: complex = 1.0
 
 
-def finest_level(shell: Shell, free: np.ndarray, factor: float) -> Level:
-    """Split the true operator. The part of M that K does not cancel on constants is short."""
-    rows = _rows(shell.couplings[0].test.host, free)
-    short, long = [], []
-    for scale, operator, _, _ in shell.couplings:
-        mass = operator.mass.createSubMatrix(rows, rows)
-        cancelled = np.zeros(len(free))
-        operator.smooth.add_product(free.astype(float), cancelled, -1.0)
-        share = np.clip(cancelled[free] / np.maximum(times(mass, 1.0), 1e-300), 0.0, 1.0)
-        kept = scaled(mass, np.sqrt(1 - share), np.sqrt(1 - share))
-        short.append(added(operator.singular.createSubMatrix(rows, rows), kept))
-        short[-1].scale(abs(scale * factor))
-        long.append(scaled(mass, abs(scale * factor) * np.sqrt(share), np.sqrt(share)))
-    if shell.local is not None:
-        short.append(shell.local.createSubMatrix(rows, rows))
-        short[-1].scale(factor)
-    return Level(functools.reduce(added, short), functools.reduce(added, long), None)
+def _interleaved(blocks: list[_Block], count: int) -> PETSc.Mat:
+    """Return the sum of blocks as one matrix, in which a node's fields lie side by side."""
+    parts = []
+    for row, column, matrix, factor in blocks:
+        rows = factor * sparse.owned_rows(matrix)
+        unit = scipy.sparse.csr_array(([1.0], ([row], [column])), (count, count))
+        parts.append(rows if count == 1 else scipy.sparse.kron(rows, unit, "csr"))
+    owned, size = blocks[0].matrix.getSizes()[1]
+    total = functools.reduce(lambda a, b: a + b, parts)
+    return sparse.from_rows(total, (owned * count, size * count), sparse.comm_of(blocks[0].matrix))
 
 
-def _upwinded(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Add the least diffusion that keeps the skew part from making couplings positive."""
-    transposed = matrix.transpose(PETSc.Mat())
-    even, odd = added(matrix, transposed), added(matrix, transposed, -1.0)
-    skew = np.abs(odd.getValuesCSR()[2])
-    excess = with_values(even, lambda s: (np.maximum(s + skew, 0) - np.maximum(s, 0)) / 2)
-    return added(matrix, graph_laplacian(excess))
+def _own_block(matrix: PETSc.Mat, field: int, count: int) -> PETSc.Mat:
+    """Return the real part of a field's diagonal block, turned to have a positive diagonal."""
+    rows = sparse.owned_rows(matrix)
+    rows = rows if count == 1 else rows[field::count, field::count]
+    owned, size = matrix.getSizes()[1]
+    turn = phase(sparse.diagonal_of(matrix)[field::count], sparse.comm_of(matrix))
+    columns = owned // count, size // count
+    return sparse.from_rows((rows / turn).real, columns, sparse.comm_of(matrix))
 
 
-def _smoothed(short: PETSc.Mat, members: PETSc.Mat) -> PETSc.Mat:
-    """Apply one step of Jacobi, damped by the rows' absolute sums, to the aggregates."""
-    damping = 1.5 / np.maximum(times(with_values(short, np.abs), 1.0), 1e-300)
-    return added(scaled(short.matMult(members), -damping, 1.0), members)
+def phase(values: np.ndarray, comm: MPI.Comm) -> complex:
+    """Return the number of modulus 1 that most values point to. Collective."""
+    total = comm.allreduce(np.sum(values[values != 0] / np.abs(values[values != 0])))
+    return total / abs(total) if total else 1.0
 
 
-class _KernelModel:
-    """One term's strength on each level: sqrt(κ) r^-s at the level's range r, and s."""
-
-    def __init__(
-        self,
-        scale: float,
-        profile: Profile,
-        free: np.ndarray,
-        volumes: list,
-        members: list,
-        dim: int,
-    ) -> None:
-        self._profile, self._dim = profile, dim
-        self._sphere = abs(scale) * 4 * math.pi ** (dim / 2) / math.gamma(dim / 2)
-        self._ranges = [_RANGE * volume ** (1 / dim) for volume in volumes]
-        order = profile.order[free]
-        root = np.exp(profile.log_root[free]) * self._ranges[0] ** -order
-        self.own_range = []  # density that matches the second moment of each coarse level's range
-        gained, dilution = [], []
-        for k, member in enumerate(members):
-            weight, inner, outer = volumes[k], self._ranges[k], self._ranges[k + 1]
-            root = root * (np.maximum(times(member, outer), inner) / inner) ** -order
-            mean = times(member, weight * root, True) / volumes[k + 1]
-            order = times(member, weight * root * order, True) / (mean * volumes[k + 1])
-            dilution.append(root / np.maximum(times(member, mean), 1e-300))
-            root, inner = mean, times(member, weight * inner, True) / volumes[k + 1]
-            gained.append(self._density(root, order, outer, inner, outer, 0))
-            second = self._density(root, order, outer, inner, outer, 2)
-            self.own_range.append(second * _RANGE**2 / (_SPREAD * dim))
-        last = self._ranges[-1]
-        self.beyond = [self._density(root, order, last, last, 2 * last, 0)]  # by level
-        for member, density, share in zip(members[::-1], gained[::-1], dilution[::-1], strict=True):
-            self.beyond.insert(0, times(member, density + self.beyond[0]) * share)
-
-    def _density(
-        self, root: Any, order: Any, at: Any, inner: Any, outer: Any, moment: int
-    ) -> np.ndarray:
-        """Return twice the integral of γ (r / at)^moment between two radii."""
-        outer = np.minimum(outer, self._profile.horizon)
-        width = np.log(np.maximum(outer / inner, 1.0))
-        r = outer * np.exp(-width * np.array([[1 / 6], [1 / 2], [5 / 6]]))
-        values = (r / at) ** (moment - 2 * order) * np.exp(-self._profile.tempering * r)
-        return self._sphere * root**2 * width * values.mean(axis=0)
+def _upwinding(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the least diffusion that keeps the skew part from making couplings positive."""
+    rows, mirrored = map(sparse.owned_rows, (matrix, sparse.transposed(matrix)))
+    even, skew = (rows + mirrored).real, abs(rows - mirrored)
+    excess = ((even + skew).maximum(0) - even.maximum(0)) / 2
+    return sparse.graph_laplacian(sparse.from_rows(excess, matrix.getSizes()[1], matrix.comm))
 
 
-def build_hierarchy(shell: Shell, free: np.ndarray, factor: float, symmetric: bool) -> list[Level]:
-    """Return the levels for ``factor`` times the shell on the free owned dofs, finest first."""
-    space = shell.couplings[0].test.host
-    rows = _rows(space, free)
-    mass, laplacian = _mesh_matrices(space)
-    volumes = [times(mass, 1.0)[free]]
-    mass, members = (
-        mass.createSubMatrix(rows, rows),
-        _aggregates(laplacian.createSubMatrix(rows, rows)),
-    )
-    for member in members:
-        volumes.append(times(member, volumes[-1], True))
-    models = [
-        _KernelModel(abs(scale * factor), operator.profile, free, volumes, members, space.dim)
-        for scale, operator, _, _ in shell.couplings
-    ]
-    (short, long, _), levels = finest_level(shell, free, factor), []
-    if shell.local is not None:  # a reaction of the wrong sign is mirrored, to stay definite
-        add_diagonal(short, 2 * np.maximum(-factor * times(shell.local, 1.0)[free], 0))
-    for k, member in enumerate(members):
-        short = short if symmetric else _upwinded(short)
-        even = short if symmetric else added(short, short.transpose(PETSc.Mat()))
-        prolongator = _smoothed(even, member)
-        levels.append(Level(short, long, prolongator))
-        short, mass = short.ptap(prolongator), mass.ptap(prolongator)
-        own = np.sqrt(sum(model.own_range[k] for model in models))
-        short = added(short, graph_laplacian(scaled(mass, own, own)))
-        beyond = np.sqrt(sum(model.beyond[k + 1] for model in models))
-        long = scaled(mass, beyond, beyond)
-    return [*levels, Level(short, long, None)]
+def _place(split: Split, fields: Fields) -> tuple[int, int, complex] | None:
+    """Return the two fields that a coupling joins, and its factor with the mean weights."""
+    comm, labels, factor = split.nodes.comm, [], split.coupling.factor
+
+    def rows_of(embedding: Embedding) -> np.ndarray:
+        return embedding.from_host(np.random.default_rng(0).uniform(1, 2, len(split.free))) != 0
+
+    sides = (split.left, split.coupling.test), (split.right, split.coupling.trial)
+    for weights, embedding in sides:
+        used = rows_of(embedding) & (weights != 0)
+        if not anywhere(comm, used.any()):
+            return None
+        labels.append(comm.allreduce(int(fields.label[used].max(initial=0)), MPI.MAX))
+        factor *= comm.allreduce(weights[used].sum()) / comm.allreduce(used.sum())
+    return labels[0], labels[1], factor
+
+
+def _to_vertices(fields: Fields, free: np.ndarray, nodes: Nodes) -> tuple[PETSc.Mat, np.ndarray]:
+    """Return the interpolation to the free dofs, and which fields are free at each vertex."""
+    rows, count = fields.interpolation(nodes.space), len(fields)
+    columns = rows.indices * np.int64(count) + np.repeat(fields.label, np.diff(rows.indptr))
+    sizes = nodes.sizes[0] * count, nodes.sizes[1] * count
+    rows = scipy.sparse.csr_array((rows.data, columns, rows.indptr), (len(free), sizes[1]))
+    hats = sparse.from_rows(rows, sizes, nodes.comm)
+    reaches_free = times(with_values(hats, np.abs), free, True) != 0
+    peaks_on_fixed = times(with_values(hats, lambda v: 1.0 * (v == 1)), ~free, True) != 0
+    present = reaches_free & ~peaks_on_fixed
+    return scaled(hats, free, present), present.reshape(-1, count)
+
+
+def build_hierarchy(
+    local: PETSc.Mat, splits: list[Split], free: np.ndarray, fields: Fields, nodes: Nodes
+) -> Hierarchy:
+    """Return the levels for a sum whose fixed rows and columns are empty. Collective."""
+    count, comm = len(fields), nodes.comm
+    hats, present = _to_vertices(fields, free, nodes)
+    short, long = stand_ins(local, splits)
+    levels, entry = [], None
+    same_order = count == 1 and fields.each[0].space is nodes.space and len(free) == len(present)
+    if not fields.all_p1:
+        order = np.argsort(fields.site, kind="stable")
+        if anywhere(comm, np.any(order != np.arange(len(order)))):
+            start = local.getOwnershipRange()[0]
+            entry = sparse.transposed(sparse.selection(start + order, local.getSizes()[0], comm))
+        own = [matrix if entry is None else matrix.ptap(entry) for matrix in (short, long)]
+        prolongator = hats if entry is None else sparse.transposed(entry).matMult(hats)
+        levels.append(Level(own[0], own[1], fields.site[order], prolongator))
+    elif anywhere(comm, not (same_order and np.all(np.diff(fields.site) > 0))):
+        entry = hats
+    if levels or entry is not None:
+        short, long = short.ptap(hats), long.ptap(hats)
+    if count == 1:  # a reaction of the wrong sign is mirrored, to stay definite
+        reaction = times(hats, times(local, times(hats, 1.0)), True).real
+        short = sparse.plus_diagonal(short, 2 * np.maximum(-reaction, 0))
+    symmetric = is_hermitian(local, MatrixSum(local))
+    levels += _aggregated_levels(short, long, splits, fields, present, nodes, symmetric)
+    return Hierarchy(levels, entry)
+
+
+def _aggregated_levels(
+    short: PETSc.Mat,
+    long: PETSc.Mat,
+    splits: list[Split],
+    fields: Fields,
+    present: np.ndarray,
+    nodes: Nodes,
+    symmetric: bool,
+) -> list[Level]:
+    """Return the level of the vertices and those above, whose ``short`` is a Galerkin product."""
+    count, aggregates = len(fields), nodes.aggregates(present.any(axis=1))
+    places = [(_place(split, fields), split) for split in splits]
+    models = [(*place, split.model(aggregates)) for place, split in places if place]
+    each = [nodes.finest(mask, with_laplacian=count > 1) for mask in present.T]
+    levels = []
+
+    def sites() -> np.ndarray:
+        return np.arange(short.getLocalSize()[0]) // count
+
+    for k, members in enumerate(aggregates.members, 1):
+        if not symmetric:
+            diagonal = sparse.diagonal_of(short)
+            diffusion = [
+                _Block(f, f, _upwinding(_own_block(short, f, count)), turn)
+                for f in range(count)
+                for turn in [phase(diagonal[f::count], nodes.comm)]
+            ]
+            short = added(short, _interleaved(diffusion, count))
+        guide = None
+        if count == 1:  # a lone field's prolongator can follow the jumps of its coefficients
+            guide = _own_block(short, 0, 1)
+            guide = guide if symmetric else added(guide, sparse.transposed(guide))
+        steps, each = map(
+            list, zip(*(field.coarser(members, guide) for field in each), strict=True)
+        )
+        prolongator = _interleaved([_Block(f, f, step) for f, step in enumerate(steps)], count)
+        levels.append(Level(short, long, sites(), prolongator))
+        short = short.ptap(prolongator)
+        long = sparse.zeros(short.getSizes(), nodes.comm)
+        for row, column, factor, model in models:
+            parts = list(model.on_level(k, each[min(row, column)].mass))
+            if row != column:
+                parts = [scaled(part, each[row].present, each[column].present) for part in parts]
+            own, beyond = (_interleaved([_Block(row, column, p, factor)], count) for p in parts)
+            short, long = added(short, own), added(long, beyond)
+    return [*levels, Level(short, long, sites(), None)]

@@ -1,92 +1,115 @@
 """Linear problems."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 from petsc4py import PETSc
 
 from dolfinx import fem
 
-from dolfinx_frac._forms.lifting import lift
-from dolfinx_frac._problems.krylov import Krylov, reason_name
+from dolfinx_frac._forms.assembler import Kind
+from dolfinx_frac._forms.blocks import Bilinear, Linear
+from dolfinx_frac._forms.split import Compiler
+from dolfinx_frac._problems.krylov import Krylov, Options
 from dolfinx_frac._problems.nullspace import ConstantModes
-from dolfinx_frac._problems.system import Problem, System
-
-_Reason = PETSc.KSP.ConvergedReason
+from dolfinx_frac._problems.problem import Problem, frozen
+from dolfinx_frac._problems.refinement import CheckedSolver
+from dolfinx_frac._problems.substitutes import needs_one_matrix
+from dolfinx_frac._problems.system import System, Unknowns, assign
 
 
 class LinearProblem(Problem):
     """Finds u with a(u, v) = L(v) for all v, like ``dolfinx.fem.petsc.LinearProblem``.
 
     By default it uses CG for a symmetric matrix and GMRES otherwise, with `Preconditioner`, to a
-    relative residual of 1e-8. If constants are in the null space, it returns the solution with
-    mean zero.
+    relative residual of 1e-8, and then checks the true residual of each field. If constants are in
+    the null space, it returns the solution with mean zero.
 
     Args:
         a: A bilinear form, or a square list of lists of them.
         L: A linear form, or a list of them.
         bcs: Dirichlet conditions and volume constraints.
         u: Where to put the solution, a ``fem.Function`` or a list; by default new.
+        P: A bilinear form from which to build the preconditioner; by default ``a``.
+        kind: The matrix: by default a shell, or a nest for a block form; ``"mpi"`` for one shell
+            for all blocks; ``"aij"`` or ``"dense"`` for explicit entries.
         petsc_options: Options for the KSP, which override the defaults.
         petsc_options_prefix: Their prefix; by default a unique one.
+        form_compiler_options: As in ``fem.form``, for the local terms.
+        jit_options: Likewise.
+        entity_maps: Likewise.
     """
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
+        a: Bilinear,
+        L: Linear,
         *,
         bcs: Iterable[fem.DirichletBC] | None = None,
-        u: Any = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        u: Unknowns | None = None,
+        P: Bilinear | None = None,
+        kind: Kind = None,
+        petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
+        entity_maps: Sequence[object] | Mapping[object, object] | None = None,
     ) -> None:
-        self._system = system = System(a, L, "L", u, bcs)
+        named = kind is not None
+        if kind is None and needs_one_matrix(petsc_options, petsc_options_prefix):
+            kind = "mpi"
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        self._system = system = System(a, L, ("a", "L"), u, bcs, P, kind, compiler)
+        self._a, self._L, self._preconditioner = frozen(a), frozen(L), frozen(P)
         self._solver = ksp = PETSc.KSP().create(system.comm)
-        ksp.setOperators(system.matrix)
-        self._krylov = Krylov(ksp, ksp, system.matrix, petsc_options, petsc_options_prefix)
+        self._krylov = Krylov(ksp, system, petsc_options, petsc_options_prefix, named)
+        self._set_prefixes(self._krylov.prefix)
         self._constants = ConstantModes(system)
         self._outdated = True  # whether the method and the null space must be chosen again
 
-    def solve(self) -> Any:
+    @property
+    def a(self) -> Bilinear:
+        """The bilinear form."""
+        return self._a
+
+    @property
+    def L(self) -> Linear:
+        """The linear form."""
+        return self._L
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP."""
+        return self._solver
+
+    def solve(self) -> Unknowns:
         """Assemble what has changed, solve, and return `u`. Collective.
 
         Raises:
             RuntimeError: If the solver fails. `u` then keeps its values.
         """
-        system, ksp = self._system, self._solver
-        self._outdated |= system.assembler.assemble()
-        system.assemble_linear(system.b)
-        lift(system.b, system.assembler.blocks, system.bcs)
-        system.finish(system.b)
-        system.require_finite(system.b, "The right-hand side")
-        with self._krylov.solving(ksp):
-            if self._outdated:
-                self._krylov.choose_method(ksp)
-                self._constants.detect()
+        system, ksp, krylov, constants = self._system, self._solver, self._krylov, self._constants
+        system.start()
+        self._outdated |= system.assemble()
+        b = system.imposed(system.linear_form(lifted=True))
+        assign(system.b, b)
+        system.require_finite(b, "The right-hand side")
+        with krylov.solving(ksp):
+            operator, present = ksp.getOperators()
+            if operator != system.matrix:
+                raise ValueError(
+                    "The solver's first operator must stay problem.A. To solve with another "
+                    "matrix, use a KSP of your own; to precondition with one, pass it second."
+                )
+            second = krylov.preconditioning_matrix(ksp, present)
+            ksp.setOperators(operator, second)
+            if self._outdated or second != present:
+                system.require_finite_matrix()
+                constants.detect()
+                krylov.follow(ksp)
                 self._outdated = False
-            self._constants.require_compatible(system.b)
-            self._iterate()
-            while self._krylov.fall_back(ksp):
-                self._iterate()
-        self._constants.confirm(system.b, system.x, ksp.rtol)
-        if ksp.getConvergedReason() <= 0:
-            raise RuntimeError(
-                f"The linear solver failed after {ksp.getIterationNumber()} iterations, with "
-                f"{reason_name(_Reason, ksp.getConvergedReason())}. Check that the conditions "
-                "determine the solution, or change petsc_options (ksp_type, ksp_max_it, ksp_rtol)."
-            )
-        self._constants.centre(system.x)
-        system.store(system.x)
+            # Only the free dofs are solved for, so that large Dirichlet data can't mask a residual.
+            free = constants.compatible(system.imposed(b, 0.0))
+            solver = CheckedSolver(ksp, system, krylov, constants)
+            x = solver.solve(free, system.imposed(system.load(), 0.0))
+        system.publish(system.imposed(constants.centred(x)))
         return system.u
-
-    def _iterate(self) -> None:
-        """Solve on the free dofs alone, so that the size of the data can't mask a residual."""
-        system = self._system
-        system.load()
-        free = system.b.copy()
-        for vector in (free, system.x):
-            system.impose(vector, 0.0)
-        self._solver.solve(free, system.x)
-        system.impose(system.x, 1.0)
-        free.destroy()

@@ -1,93 +1,102 @@
 """Nonlinear problems."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 from petsc4py import PETSc
 
 from dolfinx import fem
 
-from dolfinx_frac._forms.derivative import jacobian as default_jacobian
-from dolfinx_frac._problems.krylov import Krylov, reason_name
-from dolfinx_frac._problems.nullspace import ConstantModes
-from dolfinx_frac._problems.system import Problem, System
+from dolfinx_frac._forms.assembler import Kind
+from dolfinx_frac._forms.blocks import Bilinear, Linear
+from dolfinx_frac._forms.derivative import jacobian
+from dolfinx_frac._forms.split import Compiler
+from dolfinx_frac._problems.krylov import Krylov, Options
+from dolfinx_frac._problems.newton import Newton, NewtonSolver
+from dolfinx_frac._problems.problem import Problem, frozen
+from dolfinx_frac._problems.substitutes import needs_one_matrix
+from dolfinx_frac._problems.system import System, Unknowns
 
 
 class NonlinearProblem(Problem):
-    """Finds u with F(u; v) = 0 for all v, by Newton's method on PETSc's SNES.
+    """Finds u with F(u; v) = 0 for all v, like ``dolfinx.fem.petsc.NonlinearProblem``.
 
-    The linear solves have the defaults of `LinearProblem`. The nonlocal operator is built once.
-    If constants are in the Jacobian's null space, the solution keeps the guess's mean dof value.
+    It runs Newton's method on PETSc's SNES, with the linear solver of `LinearProblem`, and then
+    checks the residual of each field. The nonlocal operator is built once. If constants are in the
+    Jacobian's null space, the solution keeps the guess's mean dof value.
 
     Args:
         F: The residual, a linear form in which ``u`` occurs; or a list of them.
         u: The unknown, which holds the initial guess: a ``fem.Function`` or a list of them.
         bcs: Dirichlet conditions and volume constraints.
         J: The Jacobian form; by default ``derivative(F, u)``.
+        P: A bilinear form from which to build the preconditioner; by default ``J``.
+        kind: As for `LinearProblem`. With bounds, a block form has ``"mpi"`` by default.
         petsc_options: Options for the SNES and its KSP, which override the defaults.
         petsc_options_prefix: Their prefix; by default a unique one.
+        form_compiler_options: As in ``fem.form``, for the local terms.
+        jit_options: Likewise.
+        entity_maps: Likewise.
     """
 
     def __init__(
         self,
-        F: Any,
-        u: Any,
+        F: Linear,
+        u: Unknowns,
         *,
         bcs: Iterable[fem.DirichletBC] | None = None,
-        J: Any = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        J: Bilinear | None = None,
+        P: Bilinear | None = None,
+        kind: Kind = None,
+        petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
+        entity_maps: Sequence[object] | Mapping[object, object] | None = None,
     ) -> None:
-        self._system = system = System(default_jacobian(F, u) if J is None else J, F, "F", u, bcs)
-        self._solver = snes = PETSc.SNES().create(system.comm)
-        snes.setTolerances(rtol=1e-9, stol=1e-10, max_it=50)
-        snes.getKSP().setOperators(system.matrix)
-        constants = ConstantModes(system)
-        # The callbacks must not refer to the solver, or the two would keep each other alive.
+        J, named = jacobian(F, u) if J is None else J, kind is not None
+        if kind is None and needs_one_matrix(petsc_options, petsc_options_prefix):
+            kind = "mpi"
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        self._system = system = System(J, F, ("J", "F"), u, bcs, P, kind, compiler)
+        self._F, self._J, self._preconditioner = frozen(F), frozen(J), frozen(P)
+        self._unknowns = list(system.functions)
+        self._solver = snes = NewtonSolver().create(system.comm)
+        self._newton = snes.newton = Newton(snes, system)
+        self._newton.krylov = Krylov(snes, system, petsc_options, petsc_options_prefix, named)
+        self._set_prefixes(self._newton.krylov.prefix)
 
-        def residual(_: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
-            system.store(x)
-            system.assemble_linear(system.b)
-            system.finish(system.b, x)
-            system.b.copy(b)
+    @property
+    def F(self) -> Linear:
+        """The residual."""
+        return self._F
 
-        def jacobian(solver: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-            system.store(x)
-            if system.assembler.assemble():
-                krylov.choose_method(solver.getKSP())
-                constants.detect()
-            constants.require_compatible(solver.getFunction()[0], residual=True)
+    @property
+    def J(self) -> Bilinear:
+        """The Jacobian."""
+        return self._J
 
-        snes.setFunction(residual, system.b.duplicate())
-        snes.setJacobian(jacobian, system.matrix)
-        options = petsc_options, petsc_options_prefix
-        self._krylov = krylov = Krylov(snes, snes.getKSP(), system.matrix, *options)
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The SNES."""
+        return self._solver
 
-    def solve(self) -> Any:
+    def solve(self) -> Unknowns:
         """Iterate from the present values of `u`, and return it. Collective.
 
         Raises:
             RuntimeError: If the solver fails. `u` then keeps the initial guess.
         """
-        system, snes, ksp = self._system, self._solver, self._solver.getKSP()
+        system = self._system
+        system.start()
+        if any(a is not b for a, b in zip(system.functions, self._unknowns, strict=True)):
+            raise ValueError(
+                "The list u has changed, but F has not: create a new NonlinearProblem."
+            )
         guess = [u.x.array.copy() for u in system.functions]
-        system.load()
         try:
-            with self._krylov.solving(ksp):
-                snes.solve(None, system.x)
-                while self._krylov.fall_back(ksp):
-                    snes.solve(None, system.x)
-            if snes.getConvergedReason() <= 0:
-                reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
-                raise RuntimeError(
-                    f"The nonlinear solver failed after {snes.getIterationNumber()} iterations, "
-                    f"with {reason}. Start closer to the solution, or change petsc_options."
-                )
-        except BaseException as error:
+            system.publish(self._newton.solve(self._solver, system.imposed(system.load())))
+        except BaseException:
             for u, values in zip(system.functions, guess, strict=True):
                 u.x.array[:] = values
-            if isinstance(error, PETSc.Error) and error.__cause__ is not None:
-                raise error.__cause__ from None  # what a callback raised
             raise
-        system.store(system.x)
         return system.u

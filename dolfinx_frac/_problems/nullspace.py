@@ -1,95 +1,141 @@
-"""Fields whose constant is in the null space of the matrix."""
+"""Constants, of one field or of several together, that are in the null space of the matrix."""
 
+from dataclasses import replace
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.linalg
 
-from dolfinx_frac._cells.space import Space
-from dolfinx_frac._forms.fields import fields_of
-from dolfinx_frac._problems.preconditioner import diagonal_blocks, shell_of
-from dolfinx_frac._problems.sparse_algebra import is_symmetric, times, with_values
-from dolfinx_frac._problems.system import System
-from dolfinx_frac._runtime.collective import anywhere, reduced
+from dolfinx_frac._forms.matrix_sum import MatrixSum
+from dolfinx_frac._forms.shell import Shell
+from dolfinx_frac._forms.sparse_algebra import times, zeros
+from dolfinx_frac._problems.fields import Fields
+from dolfinx_frac._problems.system import System, assign, values_of
 
 _ROUNDING = 1e-13
 _MISFIT = 1e-6  # of the data's absolute sum: what quadrature may leave of a zero mean
+CURE = "add a volume constraint, an Exterior or a reaction term"
+
+
+def _images(part: MatrixSum, constants: list[np.ndarray], fields: Fields) -> np.ndarray:
+    """Return the products with the constants as columns, without rounding, on rows of size 1."""
+    matrix = Shell(part).matrix() if part.terms else part.local
+    images = np.column_stack([times(matrix, constant) for constant in constants])
+    sizes = np.column_stack([part.magnitude(constant) for constant in constants])
+    # Where two elements meet, all entries of a row can be rounding.
+    for size, image, constant in zip(sizes.T, images.T, constants, strict=True):
+        typical = fields.norms(size, part.comm) / np.maximum(fields.norms(size > 0, part.comm), 1)
+        noise = _ROUNDING * size + 1e-15 * typical[fields.label] * (constant == 0)
+        size *= np.abs(image) > noise
+    largest = sizes.max(axis=1, keepdims=True)
+    return (sizes > 0) * images / np.where(largest > 0, largest, 1.0)
+
+
+def _null_combinations(columns: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """Return rows of coefficients that make distributed columns vanish; single ones if they do."""
+    columns = np.vstack([columns, np.zeros((1, columns.shape[1]))])
+    triangle = np.vstack(comm.allgather(np.linalg.qr(columns, mode="r")))
+    norms = np.linalg.norm(triangle, axis=0)
+    found = np.eye(len(norms), dtype=columns.dtype)[norms == 0]
+    if np.count_nonzero(norms) > 1:
+        others = scipy.linalg.null_space(triangle[:, norms > 0] / norms[norms > 0], 1e-10).T
+        others[np.abs(others) < 1e-10] = 0.0
+        found = np.vstack([found, (others / norms[norms > 0]) @ np.eye(len(norms))[norms > 0]])
+    return comm.bcast(found)
+
+
+def null_constants(value: MatrixSum, fields: Fields) -> np.ndarray:
+    """Return the null vectors that are constant in each field, as rows of the constants."""
+    known = [k for k, field in enumerate(fields.each) if field.hats is not None]
+    constants = [fields.constant * (fields.label == k) for k in known]
+    if not known:
+        return np.zeros((0, len(fields)))
+    # Each part must vanish alone, so that a weak reaction is not taken for rounding.
+    images = _images(replace(value, terms=()), constants, fields)
+    found = _null_combinations(images, value.comm)
+    if len(found) and value.terms:
+        terms = replace(value, local=zeros(value.local.getSizes(), value.comm))
+        more = _images(terms, constants, fields)
+        found = _null_combinations(np.vstack([images, more]), value.comm)
+    return found @ np.eye(len(fields))[known]
 
 
 class ConstantModes:
-    """Finds those fields, tells PETSc, and checks that the data fit."""
+    """Finds them, tells PETSc, and checks that the data fit. All methods are collective."""
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._fields: dict[int, Space] = {}
-        self._sizes: dict[int, float] = {}
-        self._symmetric = True
+        self._right = self._left = np.zeros((0, len(system.fields)))
+        self._space = PETSc.NullSpace()
+        self._sizes = np.zeros(0)
+
+    @property
+    def unknown_condition(self) -> bool:
+        """Whether the data must meet a condition that we can't state, for lack of symmetry."""
+        return len(self._left) < len(self._right)
+
+    def _vectors(self, rows: np.ndarray) -> np.ndarray:
+        """Return orthonormal vectors, as rows, that span these constants."""
+        fields = self._system.fields
+        vectors = rows[:, fields.label] * fields.constant
+        gram = self._system.comm.allreduce(vectors @ vectors.conj().T)
+        return np.linalg.inv(np.linalg.cholesky(gram)) @ vectors
 
     def detect(self) -> None:
-        """Look at the matrix as it now is. Collective."""
-        system, modes, had = self._system, [], bool(self._fields)
-        self._fields = {}
-        for k, block in enumerate(diagonal_blocks(system.matrix)):
-            shell = shell_of(block)
-            if shell is None or anywhere(system.comm, len(shell.rows.constrained)):
-                continue
-            forms = [row[k] for row in system.assembler.blocks.forms]
-            terms = [term for form in forms if form for term in form.terms]
-            if any(term.source.exterior and term.scale() for term in terms):
-                continue
-            column = [
-                system.matrix.getNestSubMatrix(i, k) for i, f in enumerate(forms) if f and i != k
-            ]
-            if all(map(_annihilates_constants, column + [shell.local] * (shell.local is not None))):
-                self._fields[k] = shell.couplings[0].test.host
-                modes.append(system.x.duplicate())
-                modes[-1].set(0.0)
-                fields_of(modes[-1])[k].set(shell.rows.sizes[1] ** -0.5)
-        if modes or had:
-            system.matrix.setNullSpace(
-                PETSc.NullSpace().create(vectors=modes, comm=system.comm)
-                if modes
-                else PETSc.NullSpace()
-            )
-        self._symmetric = not modes or is_symmetric(system.matrix)
+        """Look at the matrix as it now is. A null space of the user's own stays in place."""
+        system = self._system
+        self._right = self._left = null_constants(system.value, system.fields)
+        if len(self._right) and not system.hermitian:
+            self._left = null_constants(system.value.transposed().conjugated(), system.fields)
+        if len(self._sizes) != len(self._left):
+            self._sizes = np.zeros(len(self._left))
+        present = system.matrix.getNullSpace()
+        if not present or present == self._space:
+            self._space = PETSc.NullSpace()
+            if len(self._right):
+                modes = [assign(system.x.duplicate(), row) for row in self._vectors(self._right)]
+                self._space.create(vectors=modes, comm=system.comm)
+            system.matrix.setNullSpace(self._space)
 
-    def require_compatible(self, b: PETSc.Vec, residual: bool = False) -> None:
-        """Raise unless the data sum to zero, and remove what rounding left of the sum.
+    def compatible(self, b: np.ndarray, residual: bool = False) -> np.ndarray:
+        """Return data without what rounding left of their sum; raise if there is more.
 
         A ``residual`` shrinks, so its sum is compared with the size of the largest so far.
         """
-        for k, space in self._fields.items() if self._symmetric else ():
-            values = fields_of(b)[k].array
-            total, size = reduced(space.comm, [values.sum(), np.abs(values).sum()])
-            self._sizes[k] = max(size, self._sizes.get(k, 0.0) * residual)
+        fields, comm = self._system.fields, self._system.comm
+        for k, row in enumerate(self._left):
+            shares = (row[fields.label] * fields.constant).conj() / np.abs(row).max() * b
+            total, size = comm.allreduce(shares.sum()), comm.allreduce(np.abs(shares).sum())
+            self._sizes[k] = max(size, self._sizes[k] * residual)
             if abs(total) > _MISFIT * self._sizes[k]:
                 raise ValueError(
                     "With no constraint, constants are in the null space, so the data are "
                     f"compatible only if L(1) = 0; but L(1) = {total:.3g}. Subtract the source's "
-                    "mean, or add a volume constraint, an Exterior or a reaction term."
+                    f"mean, or {CURE}."
                 )
-            values -= total / space.index_map.size_global
+        return self.projected(b)
 
-    def confirm(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
-        """Without symmetry the condition on the data is not known, so check the true residual."""
-        if self._symmetric:
-            return
-        residual = b.duplicate()
-        self._system.matrix.mult(x, residual)
-        residual.axpy(-1.0, b)
-        if not residual.norm() <= max(100 * rtol, 1e-4) * b.norm():
-            raise ValueError(
-                "With no constraint, constants are in the null space, and the data are not "
-                "compatible with it. Add a volume constraint, an Exterior or a reaction term."
-            )
+    def projected(self, b: np.ndarray) -> np.ndarray:
+        """Return the part of a vector that the matrix can produce, as far as we know."""
+        system = self._system
+        if len(self._left):
+            vectors = self._vectors(self._left)
+            b = b - system.comm.allreduce(vectors.conj() @ b) @ vectors
+        users = system.matrix.getTransposeNullSpace()
+        if users:
+            vector = assign(system.x.duplicate(), b)
+            users.remove(vector)
+            b = values_of(vector)
+        return b
 
-    def centre(self, x: PETSc.Vec) -> None:
-        """Shift those fields to an integral of zero."""
-        for k, space in self._fields.items():
-            values, weights = fields_of(x)[k].array, space.dof_volumes()
-            integral, volume = reduced(space.comm, [values @ weights, weights.sum()])
-            values -= integral / volume
-
-
-def _annihilates_constants(matrix: PETSc.Mat) -> bool:
-    sums, sizes = times(matrix, 1.0), times(with_values(matrix, np.abs), 1.0)
-    return not anywhere(matrix.comm.tompi4py(), np.any(np.abs(sums) > _ROUNDING * sizes))
+    def centred(self, x: np.ndarray) -> np.ndarray:
+        """Return the solution whose integral is zero along each null vector."""
+        if not len(self._right):
+            return x
+        fields, comm = self._system.fields, self._system.comm
+        rows = self._right[:, fields.label]
+        modes, integrals = rows * fields.constant, rows.conj() * fields.integrals()
+        gram, means = comm.allreduce(integrals @ modes.T), comm.allreduce(integrals @ x)
+        return x - np.linalg.solve(gram, means) @ modes

@@ -1,104 +1,157 @@
-"""A multilevel preconditioner of linear cost for matrices with nonlocal terms."""
+"""The default preconditioner: it reads the matrix, and chooses an approximate inverse for it."""
 
-from typing import Any
+import contextlib
+import enum
+from dataclasses import replace
+from typing import Protocol
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_frac._forms.shell import Shell
-from dolfinx_frac._problems.hierarchy import Level, build_hierarchy, finest_level
-from dolfinx_frac._problems.sparse_algebra import add_diagonal, added, is_symmetric
-from dolfinx_frac._runtime.collective import reduced
+from dolfinx_frac._forms import sparse_algebra as sparse
+from dolfinx_frac._forms.factors import exact_factors, null_vectors
+from dolfinx_frac._forms.matrix_sum import Dofs, MatrixSum, is_hermitian
+from dolfinx_frac._forms.shell import sum_of
+from dolfinx_frac._problems.aggregation import Nodes
+from dolfinx_frac._problems.augmented import Augmented
+from dolfinx_frac._problems.cycle import Cycle, NoSmoother
+from dolfinx_frac._problems.fields import Fields
+from dolfinx_frac._problems.hierarchy import build_hierarchy, phase
+from dolfinx_frac._problems.ranges import splits_of, stand_ins
+from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
 from dolfinx_frac._runtime.workers import serial_blas
 
-_SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
+_DOMINANT = 100  # a lone field's row is solved by division if its diagonal is this much of it
 
 
-def shell_of(matrix: PETSc.Mat) -> Shell | None:
-    """Return the context of a matrix from `assemble_matrix` that has nonlocal terms."""
-    context = matrix.getPythonContext() if matrix.getType() == "python" else None
-    return context if isinstance(context, Shell) else None
+class Effort(enum.IntEnum):
+    """Each is sturdier and dearer than the one before."""
+
+    CYCLE = 0
+    SPARSE_FACTORS = 1
+    EXACT_FACTORS = 2
 
 
-def diagonal_blocks(matrix: PETSc.Mat) -> list[PETSc.Mat]:
-    """Return those of a nest, or the matrix itself."""
-    if matrix.getType() != "nest":
-        return [matrix]
-    return [matrix.getNestSubMatrix(i, i) for i in range(matrix.getNestSize()[0])]
+class _Inverse(Protocol):
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None: ...
 
 
-class _Cycle:
-    """A V-cycle with a sweep of symmetric Gauss-Seidel before and after each correction."""
+class _Gamg:
+    """PETSc's own multigrid, for one field with no nonlocal term."""
 
-    def __init__(self, levels: list[Level]) -> None:
-        level = levels[0]
-        self.b, self.x, self._residual, self._step = (level.short.createVecLeft() for _ in range(4))
-        self._short, self._prolongator = level.short, level.prolongator
-        # The residual leaves the long range out, so each of the two sweeps does half of its work.
-        self._whole = added(level.short, level.long, 2.0 if levels[1:] else 1.0)
-        self._coarser = _Cycle(levels[1:]) if levels[1:] else None
-        if self._coarser is None:
-            add_diagonal(self._whole, 1e-10 * self._whole.getDiagonal().array)
-            self._direct = PETSc.PC().create(level.short.comm)
-            self._direct.setType("redundant" if level.short.comm.size > 1 else "lu")
-            self._direct.setOptionsPrefix("dolfinx_frac_coarsest_")
-            self._direct.setOperators(self._whole)
-            self._direct.setUp()
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._pc.setType("gamg")
+        self._pc.setOperators(matrix)
+        self._pc.setUp()
 
-    def _defect(self) -> PETSc.Vec:
-        self._short.mult(self.x, self._residual)
-        self._residual.aypx(-1.0, self.b)
-        return self._residual
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        (self._pc.applyTranspose if transposed else self._pc.apply)(b, x)
 
-    def run(self) -> None:
-        """Set x to an approximate solution for b."""
-        if self._coarser is None or self._prolongator is None:
-            self._direct.apply(self.b, self.x)
+    def __str__(self) -> str:
+        return "GAMG"
+
+
+def _unscaling(value: MatrixSum) -> np.ndarray:
+    """Return the factors that undo a scaling of the rows, as the nonlocal terms have seen it."""
+    weights = np.zeros(value.local.getLocalSize()[0], PETSc.ScalarType)
+    for term in value.terms:
+        weights = np.where(weights == 0, term.left, weights)
+    return 1 / np.where(np.abs(weights) > 1e-150, weights, 1.0)
+
+
+class _Reduced:
+    """An inverse on the free unknowns, with scalings undone, and a division on the fixed ones."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, value: MatrixSum, nodes: Nodes | None, effort: Effort
+    ) -> None:
+        fields, comm = Fields(value.rows), value.comm
+        flipped = replace(value, terms=[term.transposed() for term in value.terms])
+        self._left, self._right = _unscaling(value), _unscaling(flipped)
+        value = value.scaled(self._left, self._right)
+        diagonal = sparse.diagonal_of(value.local)
+        others = value.magnitude(np.ones(len(diagonal))) - np.abs(diagonal)
+        self._free = others > np.abs(diagonal) / (_DOMINANT if len(fields) == 1 else 1e14)
+        self._division = ~self._free / np.where(diagonal == 0, 1.0, diagonal)
+        self._inverse: Cycle | Augmented | None = None
+        if not anywhere(comm, self._free.any()):
             return
-        self._whole.SOR(self.b, self.x, sortype=_SWEEP)
-        self._prolongator.multTranspose(self._defect(), self._coarser.b)
-        self._coarser.run()
-        self._prolongator.multAdd(self._coarser.x, self.x, self.x)
-        self._whole.SOR(self._defect(), self._step, sortype=_SWEEP)
-        self.x.axpy(1.0, self._step)
+        value = value.scaled(self._free, self._free)
+        self._factor: complex = 1.0
+        if len(fields) == 1:  # it is built for a positive multiple of order one
+            entries = value.diagonal()[self._free]
+            size = comm.allreduce(np.abs(entries).sum()) / comm.allreduce(len(entries))
+            self._factor = 1 / (phase(entries, comm) * (size or 1.0))
+            value = value.times(self._factor)
+        if effort is Effort.CYCLE and nodes and len(fields) and fields.all_reach(nodes.mesh):
+            with contextlib.suppress(NoSmoother):
+                self._inverse = _cycle(value, self._free, fields, nodes)
+        if self._inverse is None:
+            modes = [mode / self._right for mode in null_vectors(matrix)]
+            splits = splits_of(value, nodes) if nodes else []
+            self._inverse = Augmented(value.local, splits, self._free, modes)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        before, after = (self._right, self._left) if transposed else (self._left, self._right)
+        data = before * b.array_r
+        result = self._division * data
+        if self._inverse is not None:
+            result += self._factor * self._free * self._inverse.solve(self._free * data, transposed)
+        x.setArray(after * result)
+
+    def __str__(self) -> str:
+        return str(self._inverse or "the diagonal")
 
 
-class _ShellBlock:
-    """The preconditioner of one shell: a cycle on its free dofs, and a division on the others."""
-
-    def __init__(self, matrix: PETSc.Mat, shell: Shell, factorise: bool) -> None:
-        self._free = shell.rows.free
-        diagonal = matrix.getDiagonal().array[self._free]
-        sums = [len(diagonal), np.sign(diagonal).sum(), np.abs(diagonal).sum()]
-        count, balance, size = reduced(shell.comm, sums)
-        # The hierarchy is built for a positive multiple of order one.
-        self._factor, self._diag = np.copysign(count / (size or 1.0), balance), shell.diag or 1.0
-        symmetric = shell.local is None or is_symmetric(shell.local)
-        arguments = shell, self._free, self._factor
-        if not count:
-            levels = []
-        else:
-            levels = (
-                [finest_level(*arguments)] if factorise else build_hierarchy(*arguments, symmetric)
+def _cycle(value: MatrixSum, free: np.ndarray, fields: Fields, nodes: Nodes) -> Cycle:
+    if len(fields) == 1:  # a term of the wrong sign is mirrored, to stay definite
+        terms = [
+            term._replace(
+                couplings=[c._replace(factor=_mirrored(c.factor)) for c in term.couplings]
             )
-        self._cycle = _Cycle(levels) if levels else None
-        self.sizes = [level.short.getSize()[0] for level in levels]
+            for term in value.terms
+        ]
+        value = replace(value, terms=terms)
+    hierarchy = build_hierarchy(value.local, splits_of(value, nodes), free, fields, nodes)
+    safe = len(fields) == 1 and (fields.all_p1 or is_hermitian(value.local, MatrixSum(value.local)))
+    return Cycle(hierarchy, tested=not safe)
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = x.array_r / self._diag
-        if self._cycle:
-            self._cycle.b.array[:] = x.array_r[self._free]
-            self._cycle.run()
-            y.array[self._free] = self._factor * self._cycle.x.array_r
+
+def _mirrored(factor: complex) -> complex:
+    return factor if factor.real >= 0 else -factor.conjugate()
+
+
+def _nodes(value: MatrixSum, known: Nodes | None = None) -> Nodes | None:
+    """Return the vertices of the nonlocal terms' mesh, or else of the fields' if they have one."""
+    spaces = [coupling.test.host.function_space for coupling in value.couplings]
+    if not spaces:
+        spaces = list(value.rows.spaces)
+        if not spaces or not Fields(value.rows).all_reach(spaces[0].mesh):
+            return None
+    if known is not None and known.mesh is spaces[0].mesh and not known.have_moved():
+        return known
+    return Nodes([V for V in (*value.rows.spaces, *spaces) if V.mesh is spaces[0].mesh])
+
+
+def sparse_stand_in(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the local terms and the nonlocal ones' B and M, for PETSc's own preconditioners."""
+    value = sum_of(matrix)
+    nodes = _nodes(value) if value.terms else None
+    result = sparse.added(*stand_ins(value.local, splits_of(value, nodes) if nodes else []))
+    result.setBlockSizes(*matrix.getBlockSizes())
+    return result
 
 
 class Preconditioner(HeldByPetsc):
     """A multilevel preconditioner for the matrices of `assemble_matrix`, as a PETSc Python PC.
 
-    It takes local terms into account, is symmetric if the matrix is, and follows changes of the
-    matrix. For a nest it treats each diagonal block on its own, a purely local one with GAMG.
+    It serves scalar, vector and mixed spaces and nests, takes local terms into account, is
+    symmetric if the matrix is, has a transpose, and follows changes of the matrix. It is a V-cycle
+    of linear cost. Where that can't work, as for a saddle point of two different elements, it
+    factorises a sparse imitation of the matrix.
 
     Example:
         ``ksp.getPC().setType("python")``, then
@@ -106,44 +159,41 @@ class Preconditioner(HeldByPetsc):
     """
 
     def __init__(self) -> None:
-        self._blocks: list[Any] = []
-        self._fields: list[PETSc.IS] = []
-        self._factorise = False  # in place of a V-cycle; see Krylov.fall_back
+        self._inverse: _Inverse | None = None
+        self._nodes: Nodes | None = None
+        self._effort = Effort.CYCLE  # raised by `Krylov` after a failure
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Build the hierarchies; PETSc calls this when the matrix has changed."""
-        matrix = pc.getOperators()[1]
-        self._blocks = []
-        self._fields = matrix.getNestISs()[0] if matrix.getType() == "nest" else []
-        for block in diagonal_blocks(matrix):
-            shell = shell_of(block)
-            if shell is not None and not shell.smooth_only:
-                with serial_blas():
-                    self._blocks.append(_ShellBlock(block, shell, self._factorise))
-            elif "aij" in block.getType():
-                self._blocks.append(PETSc.PC().create(block.comm))
-                self._blocks[-1].setType("gamg")
-                self._blocks[-1].setOperators(block)
-                self._blocks[-1].setUp()
-            else:
-                raise TypeError(
-                    "Preconditioner needs a matrix from dolfinx_frac.assemble_matrix, not one of "
-                    f"type {block.getType()}. Pass such a matrix as the KSP's second operator."
-                )
-        collect_garbage(matrix.comm.tompi4py())
+        """Build the approximate inverse; PETSc calls this when the matrix has changed."""
+        matrix, self._inverse = pc.getOperators()[1], None
+        with serial_blas():
+            self._inverse = self._choose(matrix)
+        collect_garbage(sparse.comm_of(matrix))
+
+    def _choose(self, matrix: PETSc.Mat) -> _Inverse:
+        if self._effort is Effort.EXACT_FACTORS or "dense" in matrix.getType():
+            return exact_factors(matrix)
+        value = sum_of(matrix)
+        if not value.rows.same_as(value.columns, value.comm):
+            value = replace(value, rows=Dofs())
+        if self._effort is Effort.CYCLE and "aij" in matrix.getType():
+            regular = not anywhere(value.comm, not sparse.diagonal_of(matrix).all())
+            if regular and len(Fields(value.rows)) <= 1:
+                return _Gamg(matrix)
+        self._nodes = _nodes(value, self._nodes)
+        return _Reduced(matrix, value, self._nodes, self._effort)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to an approximation of the matrix's inverse times x."""
-        if not self._fields:
-            self._blocks[0].apply(x, y)
-        for block, field in zip(self._blocks, self._fields, strict=False):
-            source, target = x.getSubVector(field), y.getSubVector(field)
-            block.apply(source, target)
-            x.restoreSubVector(field, source)
-            y.restoreSubVector(field, target)
+        assert self._inverse is not None
+        self._inverse.solve(x, y, False)
 
-    def view(self, _: PETSc.PC, viewer: Any) -> None:
+    def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the transpose of what `apply` does, with no conjugation."""
+        assert self._inverse is not None
+        self._inverse.solve(x, y, True)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the levels, for ``ksp_view``."""
-        for block in self._blocks if viewer.getType() == PETSc.Viewer.Type.ASCII else ():
-            if isinstance(block, _ShellBlock):
-                viewer.printfASCII(f"dolfinx_frac: V-cycle on levels of sizes {block.sizes}\n")
+        if self._inverse is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII(f"dolfinx_frac: {self._inverse}\n")

@@ -29,14 +29,6 @@ def test_options_override_the_defaults_and_are_not_left_behind(problem):
     assert not PETSc.Options().hasName("mine_ksp_type")
 
 
-@pytest.mark.parametrize(
-    "options", [{"pc_type": "lu"}, {"pc_type": "cholesky"}, {"ksp_type": "preonly"}]
-)
-def test_factorisation_is_refused(problem, options):
-    with pytest.raises(ValueError, match="shell matrix.*to_dense"):
-        frac.LinearProblem(*problem[:2], bcs=problem[2], petsc_options=options)
-
-
 def test_failure_raises_and_keeps_the_solution(problem):
     linear = frac.LinearProblem(*problem[:2], bcs=problem[2], petsc_options={"ksp_max_it": 1})
     linear.u.x.array[:] = 7.0

@@ -1,0 +1,130 @@
+"""Gives a matrix of PETSc's type "python" the operations for which petsc4py has no method.
+
+These go through PETSc's C interface, which ctypes reaches in the library that petsc4py has loaded.
+"""
+
+import ctypes
+import enum
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+type Callback = Callable[..., int]  # a C function pointer
+
+LIBRARY = ctypes.PyDLL(PETSc.__file__)
+HANDLE, ENUM = ctypes.c_void_p, ctypes.c_int
+INDEX = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
+_NOT_SUPPORTED = 56  # PETSC_ERR_SUP
+_RAISED: list[BaseException] = []
+
+
+class Operation(enum.IntEnum):
+    """PETSc's MatOperation. These are among the numbers that its versions agree on."""
+
+    SET_VALUES = 0
+    GET_ROW = 1
+    TRANSPOSE = 14
+    GET_INFO = 15
+    ZERO_ROWS = 24
+    LU_SYMBOLIC = 25
+    LU_NUMERIC = 26
+    CHOLESKY_SYMBOLIC = 27
+    CHOLESKY_NUMERIC = 28
+    AXPY = 39
+
+
+class Reuse(enum.IntEnum):
+    """PETSc's MatReuse."""
+
+    INITIAL = 0
+    REUSE = 1
+    IN_PLACE = 2
+
+
+class _Complex(ctypes.Structure):
+    """C passes a complex number as it does this pair."""
+
+    _fields_ = [("real", ctypes.c_double), ("imag", ctypes.c_double)]
+
+
+SCALAR = _Complex if np.dtype(PETSc.ScalarType).kind == "c" else ctypes.c_double
+
+
+def scalar(value: float | _Complex) -> complex:
+    """Return the number that a callback got."""
+    return complex(value.real, value.imag) if isinstance(value, _Complex) else value
+
+
+def array(address: int | None, count: int, dtype: type) -> np.ndarray:
+    """Return a copy of a C array."""
+    size = count * np.dtype(dtype).itemsize
+    return np.frombuffer(ctypes.string_at(address, size) if size and address else b"", dtype)
+
+
+def _wrapper(name: str) -> Callable[[int], PETSc.Object]:
+    """Return the function of petsc4py's C interface that wraps a handle."""
+    capsule, api = PETSc.__pyx_capi__[f"PyPetsc{name}_New"], ctypes.pythonapi
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(HANDLE, ctypes.py_object, ctypes.c_char_p)
+    address = pointer(("PyCapsule_GetPointer", api))(capsule, label(capsule))
+    return ctypes.PYFUNCTYPE(ctypes.py_object, HANDLE)(address)
+
+
+as_matrix, as_vector = _wrapper("Mat"), _wrapper("Vec")
+
+
+def call(name: str, *arguments: object) -> None:
+    """Call a function of PETSc."""
+    code = getattr(LIBRARY, name)(
+        *(HANDLE(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    )
+    if code:
+        raise PETSc.Error(code)
+
+
+def hand_over(result: PETSc.Object, place: int) -> None:
+    """Write an object to the address at which a callback is to return it."""
+    call("PetscObjectReference", result)
+    HANDLE.from_address(place).value = result.handle
+
+
+def callback(*types: type) -> Callable[[Callable[..., None]], Callback]:
+    """Make a function callable by PETSc. What it raises becomes a ``PETSc.Error`` with its text."""
+
+    def convert(function: Callable[..., None]) -> Callback:
+        def guarded(*arguments: object) -> int:
+            try:
+                function(*arguments)
+            except BaseException as error:
+                _RAISED[:] = [error.with_traceback(None)]
+                text = f"{type(error).__name__}: {error}".replace("%", "%%").encode()
+                where = 0, function.__name__.encode(), b"dolfinx_frac"
+                comm = HANDLE(MPI._handleof(MPI.COMM_SELF))
+                LIBRARY.PetscError(comm, *where, _NOT_SUPPORTED, 0, text)
+                return _NOT_SUPPORTED
+            return 0
+
+        return ctypes.CFUNCTYPE(ENUM, *types)(guarded)
+
+    return convert
+
+
+def cause_of(error: BaseException) -> BaseException:
+    """Return what a Python callback raised, if that is behind this error of PETSc's."""
+    raised = _RAISED.pop() if _RAISED else None
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    ours = isinstance(error, PETSc.Error) and error.ierr == _NOT_SUPPORTED
+    return raised if ours and raised is not None and str(raised)[:40] in str(error) else error
+
+
+def set_operations(matrix: PETSc.Mat, table: dict[Operation | str, Callback]) -> None:
+    """Install callbacks, by their number or by the name under which PETSc looks for them."""
+    for key, function in table.items():
+        if isinstance(key, str):
+            call("PetscObjectComposeFunction_Private", matrix, key.encode(), function)
+        else:
+            call("MatSetOperation", matrix, int(key), function)

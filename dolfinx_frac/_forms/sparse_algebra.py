@@ -1,0 +1,143 @@
+"""Small operations on distributed AIJ matrices, with NumPy arrays of owned entries as vectors.
+
+None of them changes its arguments, and all are collective.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_frac._runtime.collective import anywhere
+
+type Sizes = tuple[int, int]  # owned and global
+type Weights = np.ndarray | complex  # at the owned entries, or one for all
+
+
+def from_rows(rows: scipy.sparse.sparray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
+    """Return the matrix with these owned rows, whose column indices are global."""
+    rows = scipy.sparse.csr_array(rows)
+    rows.sum_duplicates()
+    indices = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
+    csr = *indices, rows.data.astype(PETSc.ScalarType)
+    matrix = PETSc.Mat().createAIJWithArrays(((rows.shape[0], None), columns), csr, comm=comm)
+    if comm.size == 1:  # PETSc then keeps these very arrays
+        matrix.setAttr("csr", csr)
+    return matrix
+
+
+def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """Return this rank's rows, which may share its memory. Not collective."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    csr = matrix.getAttr("csr") or matrix.getValuesCSR()
+    return scipy.sparse.csr_array(csr[::-1], shape)
+
+
+def comm_of(matrix: PETSc.Mat) -> MPI.Comm:
+    """Return the matrix's communicator. Not collective."""
+    return matrix.comm.tompi4py()
+
+
+def selection(indices: np.ndarray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
+    """Return the matrix that takes a vector to its entries at these global indices."""
+    csr = np.ones(len(indices)), indices, np.arange(len(indices) + 1)
+    return from_rows(scipy.sparse.csr_array(csr, (len(indices), columns[1])), columns, comm)
+
+
+def diagonal_matrix(values: np.ndarray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
+    """Return the matrix with these owned entries on its diagonal; zeros are not stored."""
+    rows, start = np.flatnonzero(values), comm.scan(len(values)) - len(values)
+    entries = values[rows], (rows, start + rows)
+    return from_rows(scipy.sparse.coo_array(entries, (len(values), columns[1])), columns, comm)
+
+
+def zeros(sizes: tuple[Sizes, Sizes], comm: MPI.Comm) -> PETSc.Mat:
+    """Return a matrix with no entries."""
+    matrix = PETSc.Mat().createAIJ(sizes, nnz=0, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def times(matrix: PETSc.Mat, x: Weights, transposed: bool = False) -> np.ndarray:
+    """Return the product with an array, or with a number in every entry."""
+    source, target = matrix.createVecs()[:: -1 if transposed else 1]
+    source.array[:] = x
+    (matrix.multTranspose if transposed else matrix.mult)(source, target)
+    result = target.array.copy()
+    source.destroy()
+    target.destroy()
+    return result
+
+
+def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
+    """Return the owned entries of the diagonal."""
+    vector = matrix.getDiagonal()
+    result = vector.array.copy()
+    vector.destroy()
+    return result
+
+
+def scaled(matrix: PETSc.Mat, left: Weights, right: Weights = 1.0) -> PETSc.Mat:
+    """Return diag(left) · matrix · diag(right)."""
+    result, (columns, rows) = matrix.copy(), matrix.createVecs()
+    rows.array[:], columns.array[:] = left, right
+    result.diagonalScale(rows, columns)
+    rows.destroy()
+    columns.destroy()
+    return result
+
+
+def added(matrix: PETSc.Mat, other: PETSc.Mat, factor: complex = 1.0) -> PETSc.Mat:
+    """Return matrix + factor · other."""
+    rows = owned_rows(matrix) + (owned_rows(other) if factor == 1 else factor * owned_rows(other))
+    return from_rows(rows, matrix.getSizes()[1], comm_of(matrix))
+
+
+def plus_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> PETSc.Mat:
+    """Return matrix + diag(values); the matrix itself if they are all zero."""
+    if not anywhere(comm_of(matrix), values.any()):
+        return matrix
+    return added(matrix, diagonal_matrix(values, matrix.getSizes()[1], comm_of(matrix)))
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose, with no conjugation."""
+    return matrix.transpose(PETSc.Mat())
+
+
+def sandwiched(left: PETSc.Mat, matrix: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """Return leftᵀ · matrix · right."""
+    return matrix.ptap(left) if left is right else transposed(left).matMult(matrix.matMult(right))
+
+
+def with_values(matrix: PETSc.Mat, values: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
+    """Return a matrix with this one's pattern, and a function of its values."""
+    rows = owned_rows(matrix)
+    rows.data = values(rows.data)
+    return from_rows(rows, matrix.getSizes()[1], comm_of(matrix))
+
+
+def graph_laplacian(weights: PETSc.Mat) -> PETSc.Mat:
+    """Return the Laplacian of the graph whose edges have the positive ones of these weights."""
+    edges = with_values(weights, lambda w: -np.maximum(w.real, 0.0))
+    return plus_diagonal(edges, -times(edges, 1.0))
+
+
+def stacked(
+    blocks: Mapping[tuple[int, int], PETSc.Mat],
+    rows: Sequence[PETSc.IS] | None = None,
+    columns: Sequence[PETSc.IS] | None = None,
+) -> PETSc.Mat:
+    """Return one matrix for blocks, of which each row and each column has one at least.
+
+    As in a nest, a rank's rows are those of one block after another, unless index sets say more.
+    """
+    height, width = (max(indices) + 1 for indices in zip(*blocks, strict=True))
+    table = [[blocks.get((i, j)) for j in range(width)] for i in range(height)]
+    nest = PETSc.Mat().createNest(table, rows, columns, comm=next(iter(blocks.values())).comm)
+    result = nest.convert("aij", PETSc.Mat())
+    nest.destroy()
+    return result
