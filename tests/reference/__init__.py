@@ -1,7 +1,8 @@
 """Reference values for the tests, computed from plain arrays and without dolfinx_frac."""
 
-from .affine import affine_energy
+from .affine import affine_energy, polynomial_energy
+from .basis import Element
 from .dense import dense_matrix
 from .horizon import dense_horizon_matrix
 
-__all__ = ["affine_energy", "dense_horizon_matrix", "dense_matrix"]
+__all__ = ["Element", "affine_energy", "dense_horizon_matrix", "dense_matrix", "polynomial_energy"]

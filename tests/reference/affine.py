@@ -1,4 +1,4 @@
-"""The energy of an affine function on the unit box, by quadrature in z = y - x with no mesh."""
+"""The energy of a polynomial on the unit box, by quadrature in z = y - x with no mesh."""
 
 from itertools import product
 
@@ -26,8 +26,19 @@ def _directions(d, n):
         yield from zip(pad(np.insert(points, axis, 1, axis=1) * (1, *signs)), weights, strict=True)
 
 
-def affine_energy(d, s, kappa=1.0, *, tempering=0.0, weight=None, horizon=None):
-    """A(u, u) for u = (1, 0.5, -0.3)[:d] . x on (0, 1)^d.
+def _quotient(u, x, z, end):
+    """(u(x + z) - u(x)) / t for z = t end, as the mean of a complex-step derivative."""
+    step = 1e-30j * end[:, None, None]
+    return 1e30 * sum(w * u(x + tau * z + step).imag for tau, w in zip(*gauss(2), strict=True))
+
+
+def affine_energy(d, s, kappa=1.0, **options):
+    """As polynomial_energy, for u = (1, 0.5, -0.3)[:d] . x."""
+    return polynomial_energy(d, None, s, kappa, **options)
+
+
+def polynomial_energy(d, u, s, kappa=1.0, *, tempering=0.0, weight=None, horizon=None):
+    """A(u, u) on (0, 1)^d, for a polynomial of degree at most 3 that takes complex x (3, ...).
 
     s and kappa are numbers or callables that are smooth on the whole box. The horizon is at most 1.
     """
@@ -35,7 +46,7 @@ def affine_energy(d, s, kappa=1.0, *, tempering=0.0, weight=None, horizon=None):
         raise ValueError("the horizon must be in (0, 1]")
     in_x, in_direction, in_radius = _POINTS[d]
     uniform = not (callable(s) or callable(kappa) or weight)
-    unit, unit_weights = _box_rule(d, 1 if uniform else in_x)
+    unit, unit_weights = _box_rule(d, 3 if uniform else in_x)
     unit = np.ascontiguousarray(pad(unit).T)[:, None]
 
     def at(coefficient, x):
@@ -46,7 +57,7 @@ def affine_energy(d, s, kappa=1.0, *, tempering=0.0, weight=None, horizon=None):
     weights = radial.weights(1, 0, sigma0[0]).T * unit_weights
     t = np.maximum(radial.t, 1e-11)[:, None]  # keeps x and y apart for the weight
     total = 0.0
-    for direction, w in _directions(d, in_direction):
+    for direction, w in _directions(d, in_direction + 3 * (uniform and u is not None)):
         end = direction if horizon is None else direction * horizon / np.linalg.norm(direction)
         length, z = np.linalg.norm(end), end[:, None, None] * t
         # x runs over the box of points with both x and x + z inside.
@@ -57,7 +68,6 @@ def affine_energy(d, s, kappa=1.0, *, tempering=0.0, weight=None, horizon=None):
         f = f * np.sqrt(at(kappa, x) * at(kappa, y)) * (1 - np.abs(z)).prod(axis=0)
         if weight is not None:
             f = f * symmetric_weight(weight, x, y)
-        total += (
-            2 * w * (GRADIENT @ end) ** 2 / np.linalg.norm(direction) ** d * (weights * f).sum()
-        )
+        f = f * (GRADIENT @ end if u is None else _quotient(u, x, z, end)) ** 2
+        total += 2 * w / np.linalg.norm(direction) ** d * (weights * f).sum()
     return float(total)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .basis import Basis
 from .rules import RadialRule, simplex_rule
 
 
@@ -26,21 +27,22 @@ def symmetric_weight(weight, x, y):
 
 
 class Problem:
-    """A mesh with its coefficients."""
+    """A mesh with its element and coefficients."""
 
-    def __init__(self, x, cells, s, kappa, tempering, weight, accuracy):
-        x = np.asarray(x, dtype=float)
-        self.d = x.shape[1]
-        self.x, self.cells = pad(x), np.array(cells, dtype=np.int64)
-        if self.cells.shape[1] != self.d + 1:
-            raise ValueError("x must have shape (n, d) and cells shape (m, d + 1)")
+    def __init__(self, x, cells, element, s, kappa, tempering, weight, accuracy):
+        x, self.cells = np.asarray(x, dtype=float), np.array(cells, dtype=np.int64)
+        self.x, self.d = pad(x), self.cells.shape[1] - 1
+        if not 1 <= self.d <= x.shape[1]:
+            raise ValueError("x must have shape (n, g) and cells shape (m, d + 1), with d <= g")
+        self.basis = Basis(self.cells, len(x), element)
         self.s, self.kappa = (
             c if callable(c) else np.broadcast_to(np.asarray(c, dtype=float), len(cells))
             for c in (s, kappa)
         )
         self.tempering, self.weight, self.accuracy = float(tempering), weight, accuracy
         corners = x[self.cells]
-        self.jacobian = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+        self.jacobian = np.abs(np.linalg.det(np.linalg.qr(edges, mode="r")))
         self.diameter = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max((1, 2))
         # Samples keep a few hundred roundings away from the facets, where s and kappa may jump.
         height = self.jacobian / self.diameter ** (self.d - 1)
@@ -63,13 +65,13 @@ class Problem:
         values = coefficient[cell].reshape((-1,) + (1,) * (points.ndim - 2))
         return np.broadcast_to(values, points.shape[1:])
 
-    def radial_rule(self, power, extra):
-        """The rule in t for integrands that behave like t^(power - sigma)."""
+    def radial_rule(self, power, polynomial):
+        """The rule in t for t^(power - sigma) times a polynomial of some degree."""
         if not self.varies:
-            return RadialRule(0, 1)
+            return RadialRule(polynomial)
         digits = -np.log10(self.accuracy)
         grading = 1 if power >= 4 else 2 if power >= 2 else 3
-        n = {1: 0.5, 2: 0.6, 3: 1.0}[grading] * digits + 0.25 * grading * self.degree + 2 * extra
+        n = {1: 0.5, 2: 0.6, 3: 1.0}[grading] * digits + grading * (self.degree / 4 + polynomial / 2)
         return RadialRule(int(np.ceil(n)) + 3 - self.d, grading)
 
     def _resolving_degree(self):

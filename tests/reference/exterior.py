@@ -14,41 +14,45 @@ def _boundary(problem):
     facets = np.concatenate([np.delete(cells, i, axis=1) for i in range(d + 1)])
     _, first, count = np.unique(np.sort(facets), axis=0, return_index=True, return_counts=True)
     opposite, cell = np.divmod(first[count == 1], len(cells))
-    affine = np.concatenate([np.ones((len(cell), d + 1, 1)), problem.x[cells[cell], :d]], axis=2)
-    gradient = np.linalg.inv(affine)[np.arange(len(cell)), 1:, opposite]
-    normals = np.zeros((len(cell), 3))
-    normals[:, :d] = -gradient * problem.jacobian[cell, None]
+    corners = problem.x[cells[cell]]
+    gradients = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
+    normals = -gradients[np.arange(len(cell)), :, opposite] * problem.jacobian[cell, None]
     return facets[first[count == 1]], normals
 
 
 def _add(matrix, problem, s_ext, layers, cell, a, b, normals, ia, ib):
     """Add the integrals over the pairs (ia, ib) of cell faces a and facet faces b."""
-    d, shared = problem.d, layers.shared
-    groups = separated_groups(a, b, ia, ib, problem.accuracy / 3, problem.degree + 2)
+    d, shared, basis = problem.d, layers.shared, problem.basis
+    at_z, quotient = basis.values(layers.z), basis.quotient(layers.z, layers.t)
+    groups = separated_groups(a, b, ia, ib, problem.accuracy / 3, problem)
     for group_a, degree_a, group_b, degree_b in groups:
         cost = len(layers.t) * len(simplex_rule(a.dim, degree_a)[1])
-        for batch in batches(len(group_a), 3e5 / cost):
+        for batch in batches(len(group_a), 1e6 / (cost * at_z.shape[1])):
             piece_a, index_a = np.unique(group_a[batch], return_inverse=True)
             piece_b, index_b = np.unique(group_b[batch], return_inverse=True)
-            p, phi, w_p = a.rule(piece_a, degree_a)
+            p, barycentric, w_p = a.rule(piece_a, degree_a)
             q, _, w_q = b.rule(piece_b, degree_b)
-            own, dofs = cell[a.owner[piece_a]], a.vertices[a.owner[piece_a]]
-            _, s, root = layers.sample(own, dofs, phi)
+            own, vertices = cell[a.owner[piece_a]], a.vertices[a.owner[piece_a]]
+            _, s, root = layers.sample(own, vertices, barycentric)
             sigma = np.ascontiguousarray(s.swapaxes(1, 2)) + s_ext
             if sigma.min() <= 0:
                 raise ValueError("the exterior term needs s + s_ext > 0")
             rho = fluxes(p, d + sigma, index_a, q, w_q, normals[b.owner[piece_b]], index_b)
             rho *= root.swapaxes(1, 2) * np.exp(-sigma * layers.log_t) / sigma
             rho *= (problem.jacobian[own, None] * w_p)[:, :, None]
+            phi, dofs = basis.values(barycentric), basis.dofs(own, vertices)
             if shared:
-                # phi(x) = (1 - t) phi(z) + t phi(p): each product has its own power of t.
-                sigma0 = layers.face_order(own, dofs) + s_ext
+                # phi(x) = phi(z) + t psi: each product has its own power of t.
+                sigma0 = layers.face_order(own, vertices) + s_ext
                 zz, zp, pp = (
-                    rho * layers.weights(d - shared + n, shared + 1 - n, sigma0)[:, None]
+                    rho * layers.weights(d - shared + n, shared - 1, sigma0)[:, None]
                     for n in range(3)
                 )
-                local = (layers.z.T * zz.sum(axis=1)[:, None]) @ layers.z
-                local += phi.swapaxes(1, 2) @ (2 * zp @ layers.z + pp.sum(axis=2)[..., None] * phi)
+                psi = np.tensordot(phi, quotient, (2, 1))
+                local = (at_z.T * zz.sum(axis=1)[:, None]) @ at_z
+                right = (2 * zp[..., None] * at_z + pp[..., None] * psi).reshape(len(psi), cost, -1)
+                local += psi.reshape(right.shape).swapaxes(1, 2) @ right
             else:
                 local = phi.swapaxes(1, 2) @ (rho * phi)
             np.add.at(matrix, (dofs[:, :, None], dofs[:, None]), local)
@@ -57,14 +61,14 @@ def _add(matrix, problem, s_ext, layers, cell, a, b, normals, ia, ib):
 def exterior_matrix(problem, s_ext, kappa_ext):
     """A matrix whose symmetric part is the exterior term."""
     x, cells, d = problem.x, problem.cells, problem.d
-    matrix = np.zeros((len(x), len(x)))
+    matrix = np.zeros((problem.basis.size,) * 2)
     facets, normals = _boundary(problem)
     counts = shared_counts(cells, facets)
     for shared in range(d + 1):
         cell, facet = np.nonzero(counts == shared)
         if not len(cell):
             continue
-        layers = Layers(problem, shared, d - shared, extra=2)
+        layers = Layers(problem, shared, d - shared, 2 * problem.basis.degree, pole=True)
         if not shared:
             a, b = Pieces(x, cells), Pieces(x, facets)
             _add(matrix, problem, s_ext, layers, np.arange(len(cells)), a, b, normals, cell, facet)

@@ -9,17 +9,17 @@ class Layers:
     """Nodes for simplices that share their first `shared` vertices.
 
     With none shared there is one node, t = 1, and x = p. The integrand's strongest power of t
-    is `power` - sigma, and its polynomial factor in x has degree `extra`.
+    is `power` - sigma, and its factor from the basis has degree `polynomial` in t and z. `pole`
+    says that it has factors like 1 / sigma or 1 / (1 - sigma), which need more nodes.
     """
 
-    def __init__(self, problem, shared=0, power=None, extra=0):
+    def __init__(self, problem, shared=0, power=None, polynomial=0, pole=False):
         self.problem, self.shared = problem, shared
         if not shared:
             self.t, self.log_t, self.z = np.ones(1), np.zeros(1), np.zeros((1, problem.d + 1))
             return
-        self._radial = problem.radial_rule(power, extra)
-        # The exterior's factors 1 / sigma and 1 / (1 - sigma) need more than problem.degree.
-        degree = 2 * (problem.degree + extra) if extra else problem.degree
+        self._radial = problem.radial_rule(power, polynomial + 2 * pole * problem.varies)
+        degree = problem.degree + polynomial + pole * problem.varies * (problem.degree + 2)
         z, self._z_weights = simplex_rule(shared - 1, degree)
         self._z = np.pad(z, ((0, 0), (0, problem.d + 1 - shared)))
         self.z = np.repeat(self._z, len(self._radial.t), axis=0)

@@ -55,26 +55,31 @@ class Pieces:
             self.fraction[index, None] * weights,
         )
 
-    def degree(self, index, distance, accuracy):
-        """The degree for a quadratic times a kernel that is singular at this distance."""
+    def degree(self, index, distance, accuracy, polynomial):
+        """The degree for a polynomial times a kernel that is singular at this distance."""
         if self.dim == 0:
             return np.zeros(len(index), dtype=np.int16)
         rate = np.arcsinh(2 * _ROUNDNESS[self.dim] * distance / self.diameter[index])
-        degree = np.minimum(np.ceil(1 - np.log(accuracy) / rate), 99).astype(np.int16)
+        degree = np.minimum(np.ceil(polynomial - 1 - np.log(accuracy) / rate), 99).astype(np.int16)
         return degree | 1 if self.dim == 1 else degree
 
 
-def separated_groups(a, b, ia, ib, accuracy, least):
+def separated_groups(a, b, ia, ib, accuracy, problem):
     """Cover the pairs (ia, ib) by groups (pieces of a, degree, pieces of b, degree)."""
-    done = []
+    polynomial = 2 * problem.basis.degree
+    done, least = [], problem.degree + polynomial
     while len(ia):
         size_a, size_b = a.diameter[ia], b.diameter[ib]
         size = np.maximum(size_a, size_b)
         distance = distances(a.corners, b.corners, ia, ib, 3 * size)
         if not np.all(distance > 1e-9 * size):
             raise ValueError("cells meet without sharing vertices")
-        degree_a, degree_b = a.degree(ia, distance, accuracy), b.degree(ib, distance, accuracy)
-        over_a, over_b = degree_a > _MAX_DEGREE[a.dim], degree_b > _MAX_DEGREE[b.dim]
+        degree_a = a.degree(ia, distance, accuracy, polynomial)
+        degree_b = b.degree(ib, distance, accuracy, polynomial)
+        over_a, over_b = (
+            degree > _MAX_DEGREE[dim] + polynomial - 2
+            for degree, dim in ((degree_a, a.dim), (degree_b, b.dim))
+        )
         cut_a = over_a & (~over_b | (size_a >= size_b))
         cut_b = over_b & ~cut_a
         key = 100 * np.maximum(degree_a, least * (a.dim > 0))

@@ -49,21 +49,26 @@ class RadialRule:
 
     Node 0 stands for t = 0 and makes the rule exact for constant sigma and f. What is left
     behaves like t^(a - sigma + 1) log t and is taken by n Gauss points in t^(1 / grading).
+    Without a grading, the rule is exact for constant sigma and a polynomial f of degree n.
     The caller multiplies the weights by exp(-sigma(t) * log_t) f(t).
     """
 
-    def __init__(self, n, grading):
+    def __init__(self, n, grading=None):
         u, w = gauss(n) if n else (np.empty(0), np.empty(0))
+        self._interpolatory, grading = grading is None, grading or 1
         self._t, self._w = u**grading, w * grading * u ** (grading - 1)
         self.t = np.append(0.0, self._t)
-        self.log_t = np.append(0.0, np.log(self._t))
+        self.log_t = np.append(0.0, np.log(self._t)) * (not self._interpolatory)
 
     def weights(self, a, b, sigma0):
         """Weights of shape sigma0.shape + (n + 1,); zero where the integral diverges."""
-        plain = self._w * self._t**a * (1 - self._t) ** b
         finite = a + 1 - sigma0 > 1e-9
-        exact = beta(np.where(finite, a + 1 - sigma0, 1.0), b + 1)
+        power = np.where(finite, a + 1 - sigma0, 1.0)
+        if self._interpolatory:
+            moments = beta(power[..., None] + np.arange(len(self.t)), b + 1)
+            return moments @ np.linalg.inv(np.vander(self.t, increasing=True)) * finite[..., None]
+        plain = self._w * self._t**a * (1 - self._t) ** b
         weights = np.empty(sigma0.shape + self.t.shape)
-        weights[..., 0] = exact - self._t ** -sigma0[..., None] @ plain
+        weights[..., 0] = beta(power, b + 1) - self._t ** -sigma0[..., None] @ plain
         weights[..., 1:] = plain
         return weights * finite[..., None]

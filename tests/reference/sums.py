@@ -74,7 +74,7 @@ def _add_squares(matrix, dofs, index, phi, sums):
 
 
 @numba.njit(**_OPTIONS)
-def add_pairs(matrix, side_a, index_a, side_b, index_b, t, log_t, tempering, weight):
+def add_pairs(matrix, d, side_a, index_a, side_b, index_b, t, log_t, tempering, weight):
     """Add sums of w w' kernel (phi_i(p) - phi_i(q)) (phi_j(p) - phi_j(q)) to the matrix.
 
     A side is (dofs, points, phi, s, w), with one row for each piece. s and w have a value for
@@ -82,7 +82,6 @@ def add_pairs(matrix, side_a, index_a, side_b, index_b, t, log_t, tempering, wei
     Only the symmetric part of what is added has a meaning. The innermost loops run over pairs.
     """
     size = side_a[0].shape[1]
-    d = size - 1.0
     for start in range(0, len(index_a), _LANES):
         ia, ib = index_a[start : start + _LANES], index_b[start : start + _LANES]
         lanes = len(ia)
