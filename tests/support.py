@@ -7,7 +7,7 @@ import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
 from output import gathered
-from reference import dense_matrix
+from reference import Element, dense_matrix
 
 import dolfinx_frac as frac
 
@@ -59,18 +59,31 @@ def order(msh, name):
 
 
 def reference_matrix(V, s, kappa=1.0, assemble=dense_matrix, **options):
-    """Return the dense reference in PETSc's global numbering, on every rank."""
-    comm, dim = V.mesh.comm, V.mesh.topology.dim
-    x, cells, _ = gathered(fem.Function(V))
+    """Return the dense reference in PETSc's global numbering, on every rank.
+
+    V is any scalar space of polynomials on simplices. Coincident vertices count as one.
+    """
+    msh, element = V.mesh, V.ufl_element()
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+
+    def everywhere(by_cell):
+        return np.concatenate(msh.comm.allgather(by_cell[:owned]))
 
     def plain(value):
         if not isinstance(value, fem.Function):
             return value
-        owned = value.function_space.dofmap.list[: V.mesh.topology.index_map(dim).size_local, 0]
-        return np.concatenate(comm.allgather(value.x.array[owned]))
+        return everywhere(value.x.array[value.function_space.dofmap.list[:, 0]].real)
 
-    arguments = x[:, :dim], cells, plain(s), plain(kappa)
-    return comm.bcast(assemble(*arguments, **options) if comm.rank == 0 else None)
+    nodes = mesh.entities_to_geometry(msh, msh.topology.dim, np.arange(owned, dtype=np.int32))
+    corners = everywhere(msh.geometry.x[nodes, : msh.geometry.dim])
+    x, cells = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
+    # DOLFINx has permuted these so that the reference cell's basis serves every cell.
+    dofs = V.dofmap.index_map.local_to_global(V.dofmap.list.ravel()).reshape(V.dofmap.list.shape)
+    options["element"] = Element(
+        element.degree, everywhere(dofs), lambda points: element.tabulate(0, points)[0]
+    )
+    arguments = x, cells.reshape(corners.shape[:2]), plain(s), plain(kappa)
+    return msh.comm.bcast(assemble(*arguments, **options) if msh.comm.rank == 0 else None)
 
 
 def dense(a, bcs=()):

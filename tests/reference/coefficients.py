@@ -71,7 +71,9 @@ class Problem:
             return RadialRule(polynomial)
         digits = -np.log10(self.accuracy)
         grading = 1 if power >= 4 else 2 if power >= 2 else 3
-        n = {1: 0.5, 2: 0.6, 3: 1.0}[grading] * digits + grading * (self.degree / 4 + polynomial / 2)
+        n = {1: 0.5, 2: 0.6, 3: 1.0}[grading] * digits + grading * (
+            self.degree / 4 + polynomial / 2
+        )
         return RadialRule(int(np.ceil(n)) + 3 - self.d, grading)
 
     def _resolving_degree(self):

@@ -93,7 +93,16 @@ def _add_touching(matrix, problem, shared, continuous, ca, cb):
 
 
 def dense_matrix(
-    x, cells, s, kappa=1.0, *, element=None, exterior=None, tempering=0.0, weight=None, accuracy=1e-8
+    x,
+    cells,
+    s,
+    kappa=1.0,
+    *,
+    element=None,
+    exterior=None,
+    tempering=0.0,
+    weight=None,
+    accuracy=1e-8,
 ):
     """The matrix of the double integral of (u(x) - u(y)) (v(x) - v(y)) gamma(x, y).
 
