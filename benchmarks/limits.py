@@ -32,7 +32,7 @@ assembly, a = common.seconds(lambda: frac.assemble_matrix(form(0.75), bcs), 3), 
 matrix = frac.assemble_matrix(a, bcs)
 operator = matrix.getPythonContext().terms[0][1]
 print("stages:", ", ".join(f"{name} {time:.2f} s" for name, time in operator.seconds.items()))
-row, rows, column, columns, _ = operator.picture[operator.picture[:, 4] < 0].T.astype(float)
+row, rows, column, columns, _ = operator.block_table[operator.block_table[:, 4] < 0].T.astype(float)
 # The least that the near blocks could need: the 6-point rule on each pair of their cells.
 evaluations = 36 * np.sum(rows * columns / (1 + (row == column)))
 print(f"near blocks: at least {evaluations / unknowns:,.0f} kernel evaluations per unknown")

@@ -19,7 +19,7 @@ def require_finite_energy(
         nonzero: A mask of the local dofs where they may differ from zero.
         operands: Their values at the owned dofs; None if they can be any, as for a matrix.
     """
-    if anywhere(model.space.comm, np.any(model.rigid & nonzero)):
+    if anywhere(model.space.comm, np.any(model.must_vanish & nonzero)):
         raise ValueError(
             "The energy is infinite: u is free or nonzero at a dof on the mesh's boundary where "
             "s + s_exterior >= 1, and the exterior has u = 0. Add a Dirichlet condition u = 0 on "

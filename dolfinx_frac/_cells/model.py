@@ -52,7 +52,7 @@ class Model(NamedTuple):
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
     @property
-    def rigid(self) -> np.ndarray:
+    def must_vanish(self) -> np.ndarray:
         """A mask of the local dofs whose basis functions the exterior gives infinite energy."""
         if self.boundary is None:
             return np.zeros(len(self.space.global_dofs), bool)

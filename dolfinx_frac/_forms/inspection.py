@@ -116,7 +116,7 @@ def plot_blocks(
     """
     _, couplings, operator = _single_term(a, bcs)
     space = couplings[0].test.host
-    gathered = space.comm.gather(operator.picture)
+    gathered = space.comm.gather(operator.block_table)
     if gathered is None:
         return None
     import matplotlib.pyplot as plt

@@ -42,7 +42,7 @@ def warn_of_conditions(form: SplitForm, operators: list[Operator], axis: Axis) -
     """
     for component in _components(form, operators):
         fixed = ~component.embedding.reach(axis.free)
-        for horizon in sorted({A.profile.horizon for A in component.operators} - {np.inf}):
+        for horizon in sorted({A.strength.horizon for A in component.operators} - {np.inf}):
             _warn_of_thin_collar(component.embedding.host, fixed, horizon)
         if not component.exterior and _lacks_trace(form, component, fixed, fixed):
             warn(axis.space.mesh.comm, _POINT_CONDITIONS)
@@ -64,7 +64,7 @@ def warn_of_fading_data(
         reach = component.embedding.reach
         suspect, owned = reach(nonzero), component.embedding.host.owned
         for operator in component.operators:  # data of infinite energy get an error instead
-            suspect[:owned] &= ~operator.rigid[:owned]
+            suspect[:owned] &= ~operator.must_vanish[:owned]
         if _lacks_trace(form, component, ~reach(free), suspect):
             warn(space.mesh.comm, _FADING_DATA)
             return True
@@ -93,7 +93,7 @@ def _lacks_trace(
     solid = host.marked(dofs[fixed[dofs].all(axis=1)].ravel())
     # Dofs that were located by their coordinates leave a ragged fringe around a volume.
     fringe = host.marked(dofs[solid[dofs].any(axis=1)].ravel())
-    order = np.max([operator.profile.order for operator in component.operators], axis=0)
+    order = np.max([operator.strength.order for operator in component.operators], axis=0)
     found = np.any(order[(fixed & suspect & ~fringe)[: host.owned]] <= 0.5 + 1e-9)
     return anywhere(host.comm, found) and component.embedding.component not in form.diffusing
 

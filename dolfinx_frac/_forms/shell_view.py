@@ -31,14 +31,14 @@ def part_bytes(operator: Operator, comm: MPI.Comm) -> dict[str, int]:
     """Return the bytes of B, K and M, on all ranks."""
     return {
         "B": sparse_bytes(operator.singular, comm),
-        "K": comm.allreduce(operator.smooth.nbytes + operator.picture.nbytes),
+        "K": comm.allreduce(operator.smooth.nbytes + operator.block_table.nbytes),
         "M": sparse_bytes(operator.mass, comm),
     }
 
 
 def _describe_operator(operator: Operator, comm: MPI.Comm) -> list[str]:
     """Return lines on an operator's blocks, ranks and bytes. Collective."""
-    smooth, ranks = operator.smooth, operator.picture[:, 4]
+    smooth, ranks = operator.smooth, operator.block_table[:, 4]
     ranks = ranks[ranks >= 0].astype(np.int64)
     near, far, total, nested = comm.allreduce(
         np.array([len(smooth.near), len(ranks), ranks.sum(), smooth.passes.transfers.nbytes])

@@ -92,7 +92,7 @@ class Source:
             with workers.stage("coefficients"):
                 model = read_model(workers, host, self.kernel, self.exterior, self._settings[host])
             with together(host.comm):
-                if np.any(model.rigid & nonzero):
+                if np.any(model.must_vanish & nonzero):
                     raise ValueError(
                         "The energy is infinite: u is free or nonzero at a dof on the mesh's "
                         "boundary where s + s_exterior >= 1, and the exterior has u = 0. Add a "

@@ -12,7 +12,7 @@ from dolfinx_frac._h2.blocks import (
     TRANSPOSED,
     BlockList,
     Blocks,
-    Shelf,
+    BlockStore,
     with_padding,
 )
 from dolfinx_frac._h2.coupling import Catalogue, couple
@@ -174,7 +174,7 @@ class NestedBases:
     def couplings(self, pairs: np.ndarray, slope: bool = False) -> BlockList:
         """Evaluate γ, or if ``slope`` -γ ln r, on far blocks. Collective."""
         pairs, tol = pairs[self.rank[pairs].all(axis=1)], self._goal.coupling_tol
-        blocks = Shelf()
+        blocks = BlockStore()
         self._workers.run(
             lambda part: couple(self._kernel, self._known, pairs[part], tol, slope),
             chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK),

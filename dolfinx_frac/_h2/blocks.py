@@ -71,7 +71,7 @@ class Blocks(NamedTuple):
         return self.layout.nbytes + self.data.nbytes
 
 
-class Shelf:
+class BlockStore:
     """Collects `Blocks`, moving their data into slabs as they arrive.
 
     NumPy asks Linux for huge pages for large arrays only, and a product reads those faster.
@@ -79,19 +79,19 @@ class Shelf:
 
     def __init__(self) -> None:
         self.parts: list[Blocks] = []
-        self._room, self._bytes = np.empty(0, np.uint8), 0
+        self._free, self._bytes = np.empty(0, np.uint8), 0
 
     def add(self, part: Blocks) -> None:
         """Keep the blocks. Less than a huge page in all, or a large part, stays where it is."""
         size = part.data.nbytes
         self._bytes += size
         if self._bytes > _HUGE_PAGE and size < 2 * _HUGE_PAGE:
-            if size > len(self._room):
+            if size > len(self._free):
                 slab = np.empty(_SLAB + _HUGE_PAGE, np.uint8)
-                self._room = slab[-slab.ctypes.data % _HUGE_PAGE :][:_SLAB]
-            data, self._room = (
-                self._room[:size].view(part.data.dtype),
-                self._room[size + -size % 8 :],
+                self._free = slab[-slab.ctypes.data % _HUGE_PAGE :][:_SLAB]
+            data, self._free = (
+                self._free[:size].view(part.data.dtype),
+                self._free[size + -size % 8 :],
             )
             data[:] = part.data
             part = Blocks(part.layout, data)

@@ -110,8 +110,10 @@ def build_tree(
     order = np.argsort(kinds, kind="stable")
     present, counts = np.unique(kinds, return_counts=True)
     units = np.array([n if n <= LANES else n // LANES * LANES for n in leaf_sizes])
-    room = 2 * len(order)  # pages that the tree doesn't reach are never touched
-    tree = Clusters(np.zeros((room, 2, 3)), np.zeros(room), *np.zeros((5, room), np.int64))
+    capacity = 2 * len(order)  # pages that the tree doesn't reach are never touched
+    tree = Clusters(
+        np.zeros((capacity, 2, 3)), np.zeros(capacity), *np.zeros((5, capacity), np.int64)
+    )
     roots = len(present)
     tree.kind[:roots], tree.length[:roots] = present, counts
     tree.start[:roots] = np.cumsum(counts) - counts

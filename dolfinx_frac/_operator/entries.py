@@ -51,7 +51,7 @@ def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, c
 
 def filled_share(operator: Operator, cells: int) -> float:
     """Estimate the share of the entries that are not zero, on a mesh with so many cells."""
-    comm, blocks = operator.mass.comm.tompi4py(), operator.picture.astype(float)
+    comm, blocks = operator.mass.comm.tompi4py(), operator.block_table.astype(float)
     return min(2 * comm.allreduce(blocks[:, 1] @ blocks[:, 3]) / float(cells) ** 2, 1.0)
 
 

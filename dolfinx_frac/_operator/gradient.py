@@ -40,7 +40,9 @@ def polynomial_gradient(
         layout = lay_out(model, np.zeros(n, bool), gradient=True)
         facets = len(model.boundary.cells) if model.boundary else 0
         values = np.zeros((n + facets, 2, space.element.size))
-        values[:n] = np.where(model.rigid, 0.0, operands)[:, space.cell_dofs].transpose(1, 0, 2)
+        values[:n] = np.where(model.must_vanish, 0.0, operands)[:, space.cell_dofs].transpose(
+            1, 0, 2
+        )
         values, steps = layout.transport.forth(values), monomial_steps(space.dim, degree)
         near = NearField(
             workers, layout, Sensitivity(space.element.basis, values, space.dim, steps)

@@ -14,7 +14,7 @@ from dolfinx_frac._operator.slots import Slots, number_slots
 from dolfinx_frac._operator.transport import Transport, cluster, find_halo
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
 from dolfinx_frac._quadrature.rules import Demands, Rules, build_rules
-from dolfinx_frac._quadrature.settings import caution_factor
+from dolfinx_frac._quadrature.settings import safety_factor
 from dolfinx_frac._runtime.collective import extent
 
 
@@ -75,7 +75,7 @@ def _choose_rules(model: Model, simplices: Simplices, stretch: float, gradient: 
         model.settings.quadrature_tol,
         grade=int(extent(model.space.comm, simplices.grade)[1]),
         contacts=tuple(contact for contact, present in contacts.items() if present),
-        safety=caution_factor(model.contrast, stretch ** (1 / max(dim - 1, 1))),
+        safety=safety_factor(model.contrast, stretch ** (1 / max(dim - 1, 1))),
         horizon=model.gamma.horizon < math.inf,
         gradient=gradient,
     )

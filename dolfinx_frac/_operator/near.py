@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import Blocks, Shelf
+from dolfinx_frac._h2.blocks import Blocks, BlockStore
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.cut import ChordRule
@@ -72,7 +72,7 @@ class NearField:
     def separated(self) -> Separated:
         """Integrate the pairs that don't touch, and find those that do. Collective."""
         count, near = self._layout.partition.clusters.length, self._layout.partition.near
-        blocks, moments, touching = Shelf(), self._no_moments(), [np.zeros((0, 2), np.int32)]
+        blocks, moments, touching = BlockStore(), self._no_moments(), [np.zeros((0, 2), np.int32)]
 
         def collect(result: tuple[Blocks, np.ndarray, list[_Moments]]) -> None:
             blocks.add(result[0])

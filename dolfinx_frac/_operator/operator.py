@@ -12,10 +12,10 @@ from dolfinx_frac._operator.density import assemble_mass, far_moments
 from dolfinx_frac._operator.far import FarField
 from dolfinx_frac._operator.layout import Layout, lay_out
 from dolfinx_frac._operator.near import FROM_EXTERIOR, NearField
-from dolfinx_frac._operator.profile import Profile, nodal_profile
 from dolfinx_frac._operator.singular import assemble_singular
 from dolfinx_frac._operator.size import check_size
 from dolfinx_frac._operator.smooth import SmoothPart
+from dolfinx_frac._operator.strength import Strength, nodal_strength
 from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
@@ -34,10 +34,10 @@ class Operator:
     smooth: SmoothPart  # K
     mass: PETSc.Mat  # M
     passive: np.ndarray  # mask of the owned cells
-    rigid: np.ndarray  # as in Model
-    profile: Profile
+    must_vanish: np.ndarray  # as in Model
+    strength: Strength
     seconds: dict[str, float]  # by stage
-    picture: np.ndarray  # (blocks, 5) first cell and count of rows and columns, and rank or -1
+    block_table: np.ndarray  # (blocks, 5) first cell and count of rows and columns, and rank or -1
     identity: object = field(default_factory=object)  # to compare with, without keeping it alive
 
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
@@ -64,7 +64,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     """Assemble the three parts. Collective."""
     space = model.space
     with workers.stage("cluster tree"):
-        profile = nodal_profile(model)
+        strength = nodal_strength(model)
         layout = lay_out(model, passive)
         check_size(layout)
         dofs = Exchange.by_global_index(space.comm, space.owned, layout.slots.dofs)
@@ -73,7 +73,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     with workers.stage(FAR):
         far = FarField(workers, layout)
         couplings = far.bases.couplings(far.between_cells)
-        passes, leaves, picture = far.bases.passes, far.dof_bases(), _picture(layout, far)
+        passes, leaves, block_table = far.bases.passes, far.dof_bases(), _block_table(layout, far)
 
     with workers.stage(MASS):
         density = far_moments(layout, far, couplings)
@@ -95,10 +95,12 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     with workers.stage(MASS):
         mass = assemble_mass(workers, layout, smooth, density)
     seconds = dict(workers.seconds)
-    return Operator(singular, smooth, mass, passive, model.rigid, profile, seconds, picture)
+    return Operator(
+        singular, smooth, mass, passive, model.must_vanish, strength, seconds, block_table
+    )
 
 
-def _picture(layout: Layout, far: FarField) -> np.ndarray:
+def _block_table(layout: Layout, far: FarField) -> np.ndarray:
     """List the blocks between cells, which are numbered in tree order, rank after rank."""
     partition, clusters = layout.partition, layout.partition.clusters
     cells = np.count_nonzero(layout.simplices.kind[: layout.own] != FACET)

@@ -66,12 +66,12 @@ class Split:
 
     def model(self, aggregates: Aggregates) -> "KernelModel":
         """Return the kernel's strength on each level. Collective."""
-        profile, count = self.coupling.operator.profile, times(self._all_hats, 1.0, True)
+        strength, count = self.coupling.operator.strength, times(self._all_hats, 1.0, True)
         order, log_root = (
             _ratio(times(self._all_hats, values, True), count)
-            for values in (profile.order, profile.log_root)
+            for values in (strength.order, strength.log_root)
         )
-        limits = profile.tempering, profile.horizon
+        limits = strength.tempering, strength.horizon
         return KernelModel(order, np.exp(log_root), *limits, aggregates, self.nodes.dim)
 
 

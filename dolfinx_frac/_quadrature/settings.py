@@ -15,7 +15,7 @@ CUT_FLOOR = (0.0, 0.0, 1e-4)
 # By dimension and the element's degree: cells in a leaf cluster.
 _LEAF_SIZE = [(16, 16, 16, 16), (32, 64, 16, 16), (96, 256, 48, 32)]
 # By dimension, in tolerances: the errors of skeleton, modes and couplings.
-_SLACK = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.35), (1.0, 0.7, 0.5)]
+_ERROR_SHARES = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.35), (1.0, 0.7, 0.5)]
 
 
 class Settings(NamedTuple):
@@ -66,12 +66,12 @@ def compression_goal(
     stronger elsewhere: ``contrast`` is the ratio of its strongest and weakest amplitude.
     """
     gain = max(1.0, 40.0 ** orders[0] / math.sqrt(contrast))
-    a, b, c = np.array(_SLACK[dim - 1]) * settings.compression_tol * [gain**0.4, gain, gain]
+    a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol * [gain**0.4, gain, gain]
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
 
 
-def caution_factor(contrast: float, aspect: float) -> int:
+def safety_factor(contrast: float, aspect: float) -> int:
     """Return how much more than usual the pairs that don't touch can matter.
 
     Next to a much stronger cell they hold most of a weak cell's energy, and on thin cells their

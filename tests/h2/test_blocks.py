@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from dolfinx_frac._h2.blocks import BOTH, FORWARD, PADDING, TRANSPOSED, BlockList, Blocks, Shelf
+from dolfinx_frac._h2.blocks import (
+    BOTH,
+    FORWARD,
+    PADDING,
+    TRANSPOSED,
+    BlockList,
+    Blocks,
+    BlockStore,
+)
 
 
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 2e-5), (np.float64, 1e-14)])
@@ -22,13 +30,13 @@ def test_block_product(dtype, bound, mode):
 
 
 def test_shelf_keeps_every_part_across_slabs():
-    rng, shelf, given = np.random.default_rng(2), Shelf(), []
+    rng, store, given = np.random.default_rng(2), BlockStore(), []
     for k, size in enumerate([0, 5_000_000, *rng.integers(1, 400_000, 80), 0]):
         data = rng.uniform(0, 255, size).astype([np.uint8, np.float32, np.float64][k % 3])
         given.append(Blocks(np.zeros((k, 4), np.int32), data))
-        shelf.add(given[-1])
-    for kept, part in zip(shelf.parts, given, strict=True):
+        store.add(given[-1])
+    for kept, part in zip(store.parts, given, strict=True):
         assert kept.layout is part.layout and kept.data.dtype == part.data.dtype
         assert kept.data.flags.aligned and np.array_equal(kept.data, part.data)
-    slabs = {id(kept.data.base) for kept in shelf.parts if kept.data.base is not None}
+    slabs = {id(kept.data.base) for kept in store.parts if kept.data.base is not None}
     assert 2 <= len(slabs) <= 4

@@ -33,7 +33,7 @@ def check_promise(msh, name, tols, kappa=1.0, levels=0, **options):
         A = dense(a)
         assert energy_error(A, exact) <= tol
         assert_symmetric_with_zero_row_sums(A)
-        blocks = operator_of(a).picture
+        blocks = operator_of(a).block_table
         assert len(np.unique(np.log2(blocks[blocks[:, 4] >= 0, 1]).round())) >= levels
 
 
@@ -138,7 +138,7 @@ def test_constrained_matrix_is_the_reference_with_identity_rows():
     assert np.array_equal(A[:, fixed], 3 * np.eye(len(A))[:, fixed])
     np.testing.assert_allclose(matrix.getDiagonal().array, np.diag(A), rtol=1e-12)
     # The constrained cells come last in the tree, and no block pairs two of them.
-    blocks, active = operator_of(a).picture, np.sum(~fixed[V.dofmap.list].all(axis=1))
+    blocks, active = operator_of(a).block_table, np.sum(~fixed[V.dofmap.list].all(axis=1))
     assert blocks[:, [0, 2]].min(axis=1).max() < active
 
 

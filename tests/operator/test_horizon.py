@@ -48,7 +48,7 @@ def test_nothing_is_stored_beyond_the_horizon():
     a = frac.NonlocalForm(u, v, frac.FractionalKernel(0.4, horizon=0.2))
     x = V.tabulate_dof_coordinates()[:, 0]
     assert not dense(a)[np.abs(x - x[:, None]) > 0.2 + 2.01 / 400].any()
-    blocks = operator_of(a).picture.astype(int)
+    blocks = operator_of(a).block_table.astype(int)
     assert 2 * blocks[:, 1] @ blocks[:, 3] < 0.5 * 400**2
 
 

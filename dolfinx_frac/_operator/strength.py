@@ -8,7 +8,7 @@ from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW, measure_and_diameter
 
 
-class Profile(NamedTuple):
+class Strength(NamedTuple):
     """Near a dof, γ is about exp(2 log_root - λ r) / r^(d + 2 order) up to the horizon."""
 
     order: np.ndarray  # at the owned dofs
@@ -17,7 +17,7 @@ class Profile(NamedTuple):
     horizon: float
 
 
-def nodal_profile(model: Model) -> Profile:
+def nodal_strength(model: Model) -> Strength:
     """Average the cells' coefficients at the dofs, by their strength at short range. Collective."""
     space, n, length = model.space, model.space.cell_count, model.chart.length
     order, amplitude = model.polynomials[:, [ORDER_ROW, AMPLITUDE_ROW], 0].T
@@ -29,7 +29,7 @@ def nodal_profile(model: Model) -> Profile:
         return space.around_dofs(values * strength)
 
     total = nodal(np.ones(n))
-    return Profile(
+    return Strength(
         nodal(order) / total,
         nodal(log_root) / total + np.log(model.scale) / 2,
         model.gamma.decay / length,
