@@ -1,25 +1,27 @@
-"""How the owned cells hang together."""
+"""How the owned cells hang together. A mesh is surveyed once, and again when it has moved."""
 
-from typing import NamedTuple
+import hashlib
+import weakref
 
-import numpy as np
+import dolfinx
 
 from dolfinx_frac._cells.cells import Cells
 from dolfinx_frac._cells.geometry import Geometry
+from dolfinx_frac._runtime.collective import anywhere
+from dolfinx_frac._survey.survey import Survey, survey_mesh
 
-
-class Survey(NamedTuple):
-    """Masks have a column for each vertex, and mark the facet opposite it."""
-
-    vertices: np.ndarray  # (n, dim + 1) global numbers
-    boundary: np.ndarray  # mask of the facets on the boundary
-    seams: np.ndarray  # mask of the inner facets across which the mesh is not joined
-    duplicates: str | None  # a warning of those
+_SURVEYS: weakref.WeakKeyDictionary[dolfinx.mesh.Mesh, tuple[bytes, Survey]]
+_SURVEYS = weakref.WeakKeyDictionary()
 
 
 def surveyed(cells: Cells, geometry: Geometry) -> Survey:
-    """Read the mesh's own topology. Collective."""
-    vertices, (parents, local) = cells.cell_vertices(), cells.boundary()
-    boundary = np.zeros(vertices.shape, bool)
-    boundary[parents, local[:, -1]] = True
-    return Survey(vertices, boundary, np.zeros_like(boundary), None)
+    """Return the survey of a conforming mesh, and refuse any other. Collective."""
+    digest = hashlib.sha1(cells.mesh.geometry.x.data).digest()
+    known = _SURVEYS.get(cells.mesh)
+    if anywhere(cells.comm, known is None or known[0] != digest) or known is None:
+        arrays = geometry.corners, cells.cell_vertices()
+        survey = survey_mesh(cells.comm, *arrays, geometry.chart.span, cells.describe)
+        known = _SURVEYS[cells.mesh] = digest, survey
+    if known[1].mismatch:
+        raise ValueError(known[1].mismatch)
+    return known[1]

@@ -62,6 +62,6 @@ class Element(NamedTuple):
 
     def on_facets(self) -> Array:
         """Return a mask (vertices, size) of the functions that aren't 0 opposite each vertex."""
-        points = simplex_rule(self.dim - 1, 2 * self.degree)[0][:, :3]
+        points = simplex_rule(self.dim - 1, 2 * self.degree + 1)[0][:, :3]
         values = [self.values(np.insert(points, k, 0.0, axis=1)) for k in range(self.dim + 1)]
         return np.abs(values).max(axis=1) > 1e-10

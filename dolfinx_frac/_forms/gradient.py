@@ -7,6 +7,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_frac._cells.coefficients import Sampler, basis_table, compile_expression
+from dolfinx_frac._cells.finiteness import require_finite_energy
 from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
 from dolfinx_frac._cells.kernel import Normalisation
 from dolfinx_frac._cells.model import Model
@@ -53,7 +54,8 @@ def _real_gradient(term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray
                 f"The exterior takes its {name} from the kernel's, which is to vary. Give it a "
                 f"value of its own: Exterior({name}=...), or fractional_laplacian's exterior_s."
             )
-    with source.reading(space, nonzero) as (workers, model):
+    with source.reading(space) as (workers, model):
+        require_finite_energy(model, nonzero, [u, v])
         # A change of ln κ is the Function's basis over κ, so it has the degree of both.
         fitted = int(extent(space.comm, model.degree)[1])
         linear = (

@@ -8,12 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_frac._forms.blocks import (
-    Bilinear,
-    BlockForm,
-    bilinear_blocks,
-    is_blocked,
-)
+from dolfinx_frac._forms.blocks import Bilinear, BlockForm, bilinear_blocks, is_blocked
 from dolfinx_frac._forms.constraints import (
     as_conditions,
     conditions_on,

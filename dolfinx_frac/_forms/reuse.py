@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_frac._cells.finiteness import require_finite_energy
 from dolfinx_frac._cells.kernel import FractionalKernel
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._forms.source import Source
@@ -29,11 +30,20 @@ class Request(NamedTuple):
     host: Space
     needed: np.ndarray  # the rows that must be right
     nonzero: np.ndarray  # where the functions that it is applied to may differ from zero
+    operands: list[np.ndarray] | None = None  # their owned values, if they are known
 
     @property
     def passive(self) -> np.ndarray:
         """A mask of the owned cells whose pairs with each other may be left out."""
         return ~self.needed[self.host.cell_dofs].any(axis=1)
+
+    def joined(self, other: "Request") -> "Request":
+        """Return one request that serves this and another with its source and host."""
+        return self._replace(
+            needed=self.needed | other.needed,
+            nonzero=self.nonzero | other.nonzero,
+            operands=self.operands and other.operands and self.operands + other.operands,
+        )
 
 
 class _Label(NamedTuple):
@@ -53,11 +63,9 @@ _COUNTER = itertools.count()
 def find_operators(requests: Sequence[Request]) -> list[Operator]:
     """Return an operator for each request, building as few as will do. Collective."""
     joint: dict[tuple[Source, Space], Request] = {}
-    for source, host, needed, nonzero in requests:
-        other = joint.get((source, host))
-        if other is not None:
-            needed, nonzero = needed | other.needed, nonzero | other.nonzero
-        joint[source, host] = Request(source, host, needed, nonzero)
+    for request in requests:
+        key = request.source, request.host
+        joint[key] = joint[key].joined(request) if key in joint else request
     operators = {(r.source, r.host): _operator(r) for r in _pooled(list(joint.values()))}
     return [operators[request.source, request.host] for request in requests]
 
@@ -71,7 +79,7 @@ def _pooled(requests: list[Request]) -> list[Request]:
             continue
         groups: dict[int, list[int]] = {}
         for k in rivals:
-            with requests[k].source.reading(host, requests[k].nonzero) as (_, model):
+            with requests[k].source.reading(host) as (_, model):
                 groups.setdefault(model.fingerprint, []).append(k)
         for group in groups.values():
             needed = np.any([requests[k].needed for k in group], axis=0)
@@ -84,7 +92,8 @@ def _operator(request: Request) -> Operator:
     source, host, passive = request.source, request.host, request.passive
     kept, element = _KEPT.setdefault(source.given_kernel, {}), host.function_space.ufl_element()
     weight = source.given_kernel.weight
-    with source.reading(host, request.nonzero) as (workers, model):
+    with source.reading(host) as (workers, model):
+        require_finite_energy(model, request.nonzero, request.operands)
         operator = _find(host, model.fingerprint, weight, passive)
         if operator is None:
             source.latest.pop(host, None)

@@ -5,7 +5,6 @@ import copy
 from collections.abc import Iterator, Mapping
 
 import dolfinx
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
@@ -86,19 +85,11 @@ class Source:
         return self._embeddings[key]
 
     @contextlib.contextmanager
-    def reading(self, host: Space, nonzero: np.ndarray) -> Iterator[tuple[Workers, Model]]:
-        """Read the inputs, for functions that may be nonzero at these local dofs. Collective."""
+    def reading(self, host: Space) -> Iterator[tuple[Workers, Model]]:
+        """Read the inputs as they now are. Collective."""
         with Workers(host.comm, dolfinx.common.Timer) as workers:
             with workers.stage("coefficients"):
                 model = read_model(workers, host, self.kernel, self.exterior, self._settings[host])
-            with together(host.comm):
-                if np.any(model.must_vanish & nonzero):
-                    raise ValueError(
-                        "The energy is infinite: u is free or nonzero at a dof on the mesh's "
-                        "boundary where s + s_exterior >= 1, and the exterior has u = 0. Add a "
-                        "Dirichlet condition u = 0 on the boundary facets; for nonzero data, mesh "
-                        "a collar and let the data fall to 0 at its outer boundary."
-                    )
             workers.watch = model.gamma.check
             yield workers, model
 

@@ -9,14 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_frac._forms.blocks import (
-    Linear,
-    is_blocked,
-    linear_forms,
-)
-from dolfinx_frac._forms.constraints import (
-    constrained_axis,
-)
+from dolfinx_frac._forms.blocks import Linear, is_blocked, linear_forms
+from dolfinx_frac._forms.constraints import constrained_axis
 from dolfinx_frac._forms.fields import create_vector, fields_of, local_arrays
 from dolfinx_frac._forms.gradient import coefficient_gradient
 from dolfinx_frac._forms.products import Product, add_to_fields, nonzero_dofs, times
@@ -57,9 +51,8 @@ def add_linear_forms(
                     continue
                 tested, known = term.by_number()
                 test, values = tested.embedding, known.values()
-                request = Request(
-                    term.source, test.host, test.reach(free), nonzero_dofs(test.host, values)
-                )
+                nonzero = nonzero_dofs(test.host, values)
+                request = Request(term.source, test.host, test.reach(free), nonzero, [values])
                 products.append(Product(request, term.scale() * values, test, k))
         add_to_fields(products, arrays)
 
@@ -124,7 +117,7 @@ def assemble_scalar(
             continue
         host, u, v = term.u.embedding.host, term.u.values(), term.v.values()
         everywhere = np.ones(len(host.global_dofs), bool)
-        requests.append(Request(term.source, host, everywhere, nonzero_dofs(host, u, v)))
+        requests.append(Request(term.source, host, everywhere, nonzero_dofs(host, u, v), [u, v]))
         pairs.append((term.scale() * u, v))
     for operator, (u, v) in zip(find_operators(requests), pairs, strict=True):
         value += v @ times(operator, u)
