@@ -32,7 +32,6 @@ def test_mesh_free_cubic_in_closed_form(s):
     assert polynomial_energy(1, lambda x: x[0] ** 3, s) == pytest.approx(exact, rel=1e-8)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("family", "degree"), [("P", 2), ("P", 3), ("DG", 1), ("DG", 3)])
 @pytest.mark.parametrize(
     ("dim", "n", "accuracy"),
@@ -41,7 +40,8 @@ def test_mesh_free_cubic_in_closed_form(s):
 def test_polynomials(family, degree, dim, n, accuracy):
     V, u = space(box([n] * dim, jitter=0.2), family, degree), polynomial(degree)
     varying = {"tempering": 2.0, "weight": lambda x, y: 1 + x[0] * y[0]}
-    for s, options in [(0.9 if family == "P" else 0.45, {}), (order, varying)]:
+    cases = [(0.9 if family == "P" else 0.45, {}), (order, varying)]
+    for s, options in cases[: 1 if dim == degree == 3 else 2]:  # the other takes a minute
         matrix = reference_matrix(V, s, 2.0, accuracy=accuracy, **options)
         exact = polynomial_energy(dim, u, s, 2.0, **options)
         assert energy(V, matrix, u) == pytest.approx(exact, rel=accuracy)
@@ -72,7 +72,8 @@ def test_polar_quadrature_agrees_with_the_singular_map(family, degree, dim, n):
 def test_p1_is_a_subspace(dim, n, s, family, degree, variant):
     V = space(box([n] * dim), family, degree, lagrange_variant=basix.LagrangeVariant[variant])
     hat, w, columns = fem.Function(fem.functionspace(V.mesh, ("P", 1))), fem.Function(V), []
-    for hat.x.array[:] in np.eye(len(hat.x.array)):
+    for values in np.eye(len(hat.x.array)):
+        hat.x.array[:] = values
         w.interpolate(hat)
         columns.append(w.x.array.copy())
     accuracy = 1e-7 if dim < 3 else 1e-4

@@ -117,6 +117,7 @@ def add_pairs(matrix, d, side_a, index_a, side_b, index_b, t, log_t, tempering, 
                             g[n] += w_p[k, i, n] * w_q[k, j, n] * _exp(term[n])
                 for n in range(lanes):
                     columns[j, n] += g[n]
+                    rows[i, n] += g[n]
                 for v in range(size):
                     for n in range(lanes):
                         partial[v, n] += g[n] * phi_q[j, v, n]
@@ -125,7 +126,6 @@ def add_pairs(matrix, d, side_a, index_a, side_b, index_b, t, log_t, tempering, 
                     for n in range(lanes):
                         block[u * size + v, n] += phi_p[i, u, n] * partial[v, n]
                 for n in range(lanes):
-                    rows[i, n] += partial[v, n]
                     partial[v, n] = 0.0
         dofs_a, dofs_b = side_a[0], side_b[0]
         _add_squares(matrix, dofs_a, ia, phi_p, rows)
