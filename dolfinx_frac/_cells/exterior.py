@@ -23,7 +23,7 @@ from dolfinx_frac._cells.simplices import (
 )
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._quadrature.settings import TOP_GRADE
+from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import agreed, extent
 
 

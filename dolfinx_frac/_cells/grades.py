@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._quadrature.settings import MOST_VARIATION, TOP_GRADE, variation_limits
+from dolfinx_frac._quadrature.variation import MOST_VARIATION, TOP_GRADE, variation_limits
 from dolfinx_frac._runtime.collective import warn
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx_frac._cells.grades import pole_grade
 from dolfinx_frac._cells.simplices import facets_of
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._quadrature.settings import TOP_GRADE
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
+from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import extent, first_of
 from dolfinx_frac._runtime.exchange import Route
 

@@ -27,8 +27,9 @@ from dolfinx_frac._cells.topology import surveyed
 from dolfinx_frac._h2.tree import ACTIVE, PASSIVE
 from dolfinx_frac._kernels.families import read_gamma
 from dolfinx_frac._kernels.kernel import Domain, Gamma
-from dolfinx_frac._quadrature.settings import CUT_FLOOR, TOP_GRADE, Settings
+from dolfinx_frac._quadrature.settings import CUT_FLOOR, Settings
 from dolfinx_frac._quadrature.simplex import term_count
+from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import agreed, extent, together, warn
 from dolfinx_frac._runtime.workers import Workers
 

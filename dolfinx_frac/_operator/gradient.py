@@ -14,8 +14,8 @@ from dolfinx_frac._operator.far import FarField, Points
 from dolfinx_frac._operator.layout import Layout, lay_out
 from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._pairs.sensitivity import Sensitivity
-from dolfinx_frac._quadrature.settings import TOP_GRADE
 from dolfinx_frac._quadrature.simplex import monomial_steps, monomials
+from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.workers import Workers
 
 _ORDER_MARGIN = 0.25  # the kernel's slope in s needs proxies that span more orders

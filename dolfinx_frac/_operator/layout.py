@@ -12,8 +12,9 @@ from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.precision import Precision, choose_precision
 from dolfinx_frac._operator.slots import Slots, number_slots
 from dolfinx_frac._operator.transport import Transport, cluster, find_halo
+from dolfinx_frac._quadrature.demands import Demands, build_rules
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
-from dolfinx_frac._quadrature.rules import Demands, Rules, build_rules
+from dolfinx_frac._quadrature.rules import Rules
 from dolfinx_frac._quadrature.settings import safety_factor
 from dolfinx_frac._runtime.collective import extent
 

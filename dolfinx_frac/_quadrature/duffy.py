@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._quadrature.radial import radial_rule
-from dolfinx_frac._quadrature.settings import MOST_VARIATION, variation_limits
+from dolfinx_frac._quadrature.variation import MOST_VARIATION, variation_limits
 
 # The contact between two simplices: the basis functions agree on the shared face; they need not;
 # or the second simplex is a boundary facet.

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-TOP_GRADE = 18
 TOP_FIT_DEGREE = 8
-MOST_VARIATION = 16.0  # of ln γ across a cell, for the radial rules
 # By dimension: the best accuracy of pairs that a horizon cuts.
 CUT_FLOOR = (0.0, 0.0, 1e-4)
 # By dimension and the element's degree: cells in a leaf cluster.
@@ -78,9 +76,3 @@ def safety_factor(contrast: float, aspect: float) -> int:
     errors all have one sign.
     """
     return round(min(contrast, 6.0) * (2 if aspect > 8 else 1))
-
-
-def variation_limits(tol: float) -> np.ndarray:
-    """Return, by grade j, the largest change of log γ over a cell that degree j resolves."""
-    degrees = range(1, TOP_GRADE + 2)
-    return np.array([4 * (tol / 8 * math.factorial(j)) ** (1 / j) for j in degrees])

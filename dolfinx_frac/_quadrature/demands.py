@@ -1,0 +1,81 @@
+"""Which rule a pair of cells needs for a tolerance. The constants here are calibrated."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._quadrature.duffy import duffy_rules
+from dolfinx_frac._quadrature.rules import DEGREES, Criteria, Rules, simplex_rules
+from dolfinx_frac._quadrature.settings import CUT_FLOOR
+from dolfinx_frac._quadrature.simplex import exact_degree
+
+# The constant in a rule's error, by dimension of the mesh, separated or touching, and dimension of
+# the simplex. Pairs that touch hold most of the energy as s tends to 1.
+_ERROR = np.array(
+    [
+        [[0, 0.5, 0, 0], [0, 1.0, 0, 0]],
+        [[0, 0.2, 0.035, 0], [0, 6.0, 0.15, 0]],
+        [[0, 0.0, 0.1, 0.05], [0, 10.0, 0.4, 0.1]],
+    ]
+)
+# By dimension, in cell diameters: the closest that far blocks come, and near ones' usual farthest.
+_FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.6, 3.0)]
+# By dimension: the constant and the inverse order of the error on a piece that the horizon cuts.
+_CUT = [(0.0, 1.0), (0.3, 0.4), (0.06, 0.25)]
+_SPLIT_DEGREE = (21, 21, 13)  # for P1
+_HIGHEST_SPLIT_DEGREE = (31, 25, 15)
+_PAIR_COST = 60  # of integrating one pair on its own, in evaluations of the kernel on all lanes
+
+
+class Demands(NamedTuple):
+    """What the rules must serve."""
+
+    dim: int
+    degree: int  # of the element
+    tol: float
+    grade: int  # the highest of any cell
+    contacts: tuple[int, ...]  # the ways in which simplices touch
+    safety: int  # see `safety_factor`
+    horizon: bool
+    gradient: bool
+
+
+@functools.lru_cache(maxsize=32)
+def build_rules(demands: Demands) -> Rules:
+    """Tabulate the rules.
+
+    A simplex whose distance from the singularity is ``ratio`` diameters has a Bernstein ellipse
+    of parameter ρ = 2 ratio + sqrt(4 ratio² + 1). A rule of degree q leaves an error proportional
+    to ρ^-(q + 1 - m), where m degrees go to the product of basis functions.
+    """
+    dim, tol, basis = demands.dim, demands.tol, 2 * demands.degree
+    ratio = np.full((2, 4, DEGREES), np.inf)
+    error = _ERROR[dim - 1] * [[demands.safety], [1]]
+    rho = np.maximum(error[:, :, None] / tol, 3.0) ** (1 / np.arange(1, DEGREES + 1 - basis))
+    ratio[:, :, basis:] = (rho - 1 / rho) / 4
+    far, least = (
+        exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]
+    )
+    split = min(_SPLIT_DEGREE[dim - 1] + max(basis - 2, 0), _HIGHEST_SPLIT_DEGREE[dim - 1])
+    duffy, index = duffy_rules(
+        dim, demands.degree, demands.contacts, demands.grade, tol, demands.horizon, demands.gradient
+    )
+    simplex = simplex_rules(dim)
+    criteria = Criteria(
+        dim,
+        simplex.span,
+        ratio,
+        index,
+        basis_degree=basis,
+        separated_excess=max(basis - 1, 0),
+        far_degree=far,
+        least_degree=least,
+        block_degree=min(far + 5, 11 + max(basis, 2), split),
+        split_degree=split,
+        budget=(256, 16384 if demands.horizon else 2048, 32768)[dim - 1],
+        pair_cost=_PAIR_COST,
+    )
+    (constant, power), cut_tol = _CUT[dim - 1], max(tol, CUT_FLOOR[dim - 1])
+    scale = constant / cut_tol * max(1e-4 / cut_tol, 1.0) ** 0.25
+    return Rules(simplex, duffy, criteria, (scale, power, max(basis - 1, 1)))
