@@ -15,6 +15,7 @@ from dolfinx_frac._h2.blocks import (
     BlockStore,
     with_padding,
 )
+from dolfinx_frac._h2.centring import Weights
 from dolfinx_frac._h2.coupling import Catalogue, couple
 from dolfinx_frac._h2.partition import Partition
 from dolfinx_frac._h2.skeleton import Compression, Skeletons, skeletonise
@@ -82,17 +83,18 @@ class NestedBases:
         goal: Compression,
         partition: Partition,
         batches: list[np.ndarray],
-        leaf_points: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        leaf_points: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]],
         dtype: Any,
     ) -> None:
         """Compress from the leaves up. Collective.
 
-        ``leaf_points`` maps a batch of leaves to their points (n, 4) and how many each has.
+        ``leaf_points`` maps a batch of leaves to their points (n, 4), the weights of those, and
+        how many each leaf has.
         """
         self._workers, self._kernel, self._goal = workers, kernel, goal
         clusters, own = partition.clusters, partition.own
         sizes = np.zeros((len(clusters.size), 2), np.int64)
-        self.rank = sizes[:, 1]
+        self.rank, masses = sizes[:, 1], np.zeros(own)
         points: list[np.ndarray] = [np.zeros((0, 4))] * own
         factors: list[np.ndarray] = [np.zeros(0, dtype)] * own
         found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -104,13 +106,16 @@ class NestedBases:
 
         def compress(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             if clusters.child[rows[0]] < 0:
-                x, counts = leaf_points(rows)
+                x, charges, counts = leaf_points(rows)
                 given = Skeletons(np.column_stack([counts, 0 * counts]), x, np.zeros(0, dtype))
             else:
-                given = gathered((clusters.child[rows, None] + np.arange(2)).ravel().tolist())
+                children = (clusters.child[rows, None] + np.arange(2)).ravel()
+                given, starts = gathered(children.tolist()), offsets(self.rank[children])
+                charges = np.bincount(starts[:-1], masses[children], starts[-1])
             where = clusters.box[rows], partition.reach[rows]
-            new, columns, data = skeletonise(kernel, goal, given, *where)
-            sizes[rows] = new.sizes
+            weights = Weights(charges, np.zeros(len(rows)))
+            new, columns, data = skeletonise(kernel, goal, given, weights, *where)
+            sizes[rows], masses[rows] = new.sizes, weights.masses
             i, j = offsets(new.sizes[:, 0]).tolist(), offsets(new.sizes.prod(axis=1)).tolist()
             for k, row in enumerate(rows.tolist()):
                 points[row], factors[row] = (

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_frac._h2.blocks import PADDING, with_padding
+from dolfinx_frac._h2.centring import Weights, centre_modes
 from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, spread_points
 from dolfinx_frac._runtime.jit import compiled, internal
@@ -52,7 +53,7 @@ class _Workspace(NamedTuple):
     candidates: np.ndarray  # the cluster's points, spread over the lanes
     norms: np.ndarray  # (groups, LANES)
     matrix: np.ndarray  # (groups * proxies, LANES)
-    vectors: np.ndarray  # (4, n) emphasis, pivot column, orders, scales
+    vectors: np.ndarray  # (4, n) emphasis, pivot column, orders, scales; the first two are reused
     rows: np.ndarray  # (2, n) R, and R on the children's modes; then the modes
     squares: np.ndarray  # (2, n) R's pivot columns; L and then the factor
     chosen: np.ndarray
@@ -120,19 +121,20 @@ def _write_modes(
     shape: Any,
     unit: float,
     skeleton: np.ndarray,
+    weights: np.ndarray,
     work: _Workspace,
     basis: np.ndarray,
     factor: np.ndarray,
-) -> int:
-    """Turn rows of ``shape`` (rank, columns, weight of a column) into modes; return how many."""
-    rank, columns, weight = shape
-    lower, orders, scales, step = (
-        work.squares[1],
-        work.vectors[2],
-        work.vectors[3],
-        padded_length(rank),
-    )
-    orthogonalise_rows(rows, rank, columns, weight, lower)
+) -> tuple[int, float]:
+    """Turn rows of ``shape`` (rank, columns, their share) into modes; return count and mass."""
+    rank, columns, share = shape
+    lower, step = work.squares[1], padded_length(rank)
+    orders, scales, mean = work.vectors[2], work.vectors[3], _mean_order(skeleton, 0, rank)
+    for k in range(columns):
+        scales[k] = mean - orders[k]
+    _powers(unit, scales, columns, scales)
+    orthogonalise_rows(rows, rank, columns, share, lower)
+    mass = centre_modes(rows, lower, (rank, columns), scales, weights, work.vectors)
     modes, dropped = rank, 0.0
     while modes > 0:
         for i in range(modes - 1, rank):
@@ -141,10 +143,6 @@ def _write_modes(
             break
         modes -= 1
     back_substitute(work.squares[0], rank, lower, modes)
-    mean = _mean_order(skeleton, 0, rank)
-    for k in range(columns):
-        scales[k] = mean - orders[k]
-    _powers(unit, scales, columns, scales)
     for i in range(modes):
         for k in range(0, columns, LANES):
             store(
@@ -154,7 +152,7 @@ def _write_modes(
         scale = unit ** (skeleton[i, 3] - mean)
         for k in range(0, modes, LANES):
             store(factor, i * modes + k, load(lower, i * step + k) * scale)
-    return modes
+    return modes, mass
 
 
 @compiled
@@ -162,6 +160,7 @@ def _skeletonise(
     kernel: Kernel,
     goal: Compression,
     given: Skeletons,
+    weights: Weights,
     boxes: np.ndarray,
     reach: np.ndarray,
     work: _Workspace,
@@ -169,16 +168,14 @@ def _skeletonise(
     out: Skeletons,
     bases: np.ndarray,
 ) -> None:
-    first = given_at = picked = factor_at = basis_at = 0
+    first = column = given_at = picked = factor_at = basis_at = 0
     parts, orders = len(given.sizes) // len(boxes), (goal.lowest_order, goal.highest_order)
     for c in range(len(boxes)):
         n, low, high, m, rank = 0, boxes[c, 0], boxes[c, 1], goal.proxies, -1
-        where = parts * c, first, given_at
+        where, charges = (parts * c, first, given_at), weights.columns[column:]
         for part in range(parts * c, parts * c + parts):
-            n, given_at = (
-                n + given.sizes[part, 0],
-                given_at + given.sizes[part, 0] * given.sizes[part, 1],
-            )
+            n, column = n + given.sizes[part, 0], column + given.sizes[part, parts - 1]
+            given_at += given.sizes[part, 0] * given.sizes[part, 1]
         first += n
         if n == 0 or reach[c, 1] == 0.0:
             continue
@@ -228,15 +225,9 @@ def _skeletonise(
             for k in range(n):
                 work.vectors[2, k] = given.points[first - n + k, 3]
         targets = bases[basis_at:], out.factors[factor_at:]
-        modes = _write_modes(
-            goal.mode_tol**2 * m,
-            work.rows[parts - 1],
-            shape,
-            unit,
-            out.points[picked:],
-            work,
-            *targets,
-        )
+        tol, rows, skeleton = goal.mode_tol**2 * m, work.rows[parts - 1], out.points[picked:]
+        modes, mass = _write_modes(tol, rows, shape, unit, skeleton, charges, work, *targets)
+        weights.masses[c] = mass
         out.sizes[c, 0], out.sizes[c, 1] = rank, modes
         picked, factor_at, basis_at = (
             picked + rank,
@@ -246,7 +237,12 @@ def _skeletonise(
 
 
 def skeletonise(
-    kernel: Kernel, goal: Compression, given: Skeletons, boxes: np.ndarray, reach: np.ndarray
+    kernel: Kernel,
+    goal: Compression,
+    given: Skeletons,
+    weights: Weights,
+    boxes: np.ndarray,
+    reach: np.ndarray,
 ) -> tuple[Skeletons, np.ndarray, np.ndarray]:
     """Compress clusters that have these boxes, and far partners within this reach.
 
@@ -277,7 +273,7 @@ def skeletonise(
     out = Skeletons(np.zeros((len(boxes), 2), np.int64), np.empty_like(given.points), factors)
     given = given._replace(factors=with_padding(given.factors))
     values = KernelValues.allocate(kernel, proxies, dtype)
-    _skeletonise(kernel, goal, given, boxes, reach, work, values, out, bases)
+    _skeletonise(kernel, goal, given, weights, boxes, reach, work, values, out, bases)
     points, modes = out.sizes.T
     out = Skeletons(out.sizes, out.points[: points.sum()].copy(), factors[: points @ modes].copy())
     return out, columns, with_padding(bases[: modes @ columns])

@@ -87,9 +87,10 @@ class FarField:
             cost = clusters.length[rows] * len(self._rule(rows)[1])
             batches += [rows[part] for part in chunks(cost, _POINTS_PER_BATCH)]
 
-        def leaf_points(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            x = self.points(rows).x
-            return x.reshape(-1, 4), clusters.length[rows] * x.shape[1]
+        def leaf_points(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            points = self.points(rows)
+            counts = clusters.length[rows] * len(points.barycentric)
+            return points.x.reshape(-1, 4), points.weight.ravel(), counts
 
         model, means = layout.model, layout.simplices.polynomials[:, :, 0]
         low, high = extent(self._space.comm, means @ _MIDDLE_RANGE)
