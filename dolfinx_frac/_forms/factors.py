@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import warnings
 
 from petsc4py import PETSc
@@ -12,7 +13,7 @@ import scipy.sparse
 
 from dolfinx_frac._forms import petsc_calls as c
 from dolfinx_frac._forms import sparse_algebra as sparse
-from dolfinx_frac._forms.explicit import explicit_matrix
+from dolfinx_frac._forms.explicit import explicit_matrix, nest_blocks
 from dolfinx_frac._forms.petsc_calls import ENUM, HANDLE, Operation
 from dolfinx_frac._runtime.garbage import HeldByPetsc
 from dolfinx_frac._runtime.memory import require_memory
@@ -181,7 +182,8 @@ class _FactoredShell(HeldByPetsc):
 
     def factorise(self, matrix: PETSc.Mat, prefix: str | None) -> None:
         self._factors = None  # to free them first
-        source = getattr(matrix.getPythonContext(), "source", matrix)
+        context = _context(matrix)
+        source = context.source if isinstance(context, _View) else matrix
         self._factors = exact_factors(source, self._package, prefix)
 
     def solve(self, _: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -218,13 +220,29 @@ _TABLE: dict[Operation | str, c.Callback] = {
 }
 
 
-def _creator(package: str) -> c.Callback:
+def _context(matrix: PETSc.Mat) -> object:
+    return matrix.getPythonContext() if matrix.getType() == "python" else None
+
+
+def _is_ours(matrix: PETSc.Mat) -> bool:
+    """Tell whether this is a view, a shell with nonlocal terms, or a nest that holds one."""
+    if matrix.getType() == "nest":
+        return any(_is_ours(block) for _, _, block in nest_blocks(matrix))
+    return isinstance(_context(matrix), _View) or hasattr(_context(matrix), "summands")
+
+
+def _creator(package: str, former: c.Callback | None) -> c.Callback:
+    """Return PETSc's way to a matrix's factors; ``former`` goes on serving other people's."""
+
     @c.callback(HANDLE, ENUM, HANDLE)
     def get_factor(handle: int, kind: int, out: int) -> None:
         matrix = c.as_matrix(handle)
-        context = matrix.getPythonContext()
-        if not (isinstance(context, _View) or hasattr(context, "summands")):
-            raise TypeError("A matrix of type 'python' has no entries to factorise.")
+        if not _is_ours(matrix):
+            if former is None:
+                raise TypeError(f"{package} can't factorise a matrix of type {matrix.getType()}.")
+            if code := former(handle, kind, out):
+                raise PETSc.Error(code)
+            return
         factors = PETSc.Mat().createPython(matrix.getSizes(), _FactoredShell(package), matrix.comm)
         factors.setUp()
         c.set_operations(factors, _TABLE)
@@ -234,12 +252,21 @@ def _creator(package: str) -> c.Callback:
     return get_factor
 
 
-_CREATORS = {package: _creator(package) for package in _PACKAGES}
+def _registered(package: str, layout: bytes, kind: int) -> c.Callback | None:
+    """Return what PETSc now calls for these factors; its own package stands for the default."""
+    address, name = HANDLE(), None if package == "petsc" else package.encode()
+    c.call("MatSolverTypeGet", name, layout, kind, None, None, ctypes.byref(address))
+    return ctypes.PYFUNCTYPE(ENUM, HANDLE, ENUM, HANDLE)(address.value) if address.value else None
 
 
 @functools.cache
-def register_factorisations() -> None:
-    """Tell PETSc that each of the usual packages has LU and Cholesky for a shell."""
-    for package, create in _CREATORS.items():
-        for kind in (_LU, _CHOLESKY):
-            c.call("MatSolverTypeRegister", package.encode(), b"python", kind, create)
+def register_factorisations() -> list[c.Callback]:
+    """Tell PETSc that the usual packages have LU and Cholesky for shells and nests of them.
+
+    The cache keeps the callbacks, which are returned, alive.
+    """
+    cases = list(itertools.product(_PACKAGES, (b"python", b"nest"), (_LU, _CHOLESKY)))
+    creators = [_creator(case[0], _registered(*case)) for case in cases]
+    for (package, layout, kind), create in zip(cases, creators, strict=True):
+        c.call("MatSolverTypeRegister", package.encode(), layout, kind, create)
+    return creators

@@ -91,6 +91,14 @@ def hand_over(result: PETSc.Object, place: int) -> None:
     HANDLE.from_address(place).value = result.handle
 
 
+def replace_matrix(matrix: PETSc.Mat, new: PETSc.Mat) -> None:
+    """Make a matrix become another, of any type, which is used up. Collective."""
+    place = HANDLE()
+    hand_over(new, ctypes.addressof(place))
+    new.destroy()
+    call("MatHeaderReplace", matrix, ctypes.byref(place))
+
+
 def callback(*types: type) -> Callable[[Callable[..., None]], Callback]:
     """Make a function callable by PETSc. What it raises becomes a ``PETSc.Error`` with its text."""
 

@@ -120,10 +120,7 @@ def convert(handle: int, kind: bytes, reuse: int, out: int) -> None:
         target = c.as_matrix(HANDLE.from_address(out).value or 0)
         entries.copy(target, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     else:
-        place = HANDLE()
-        c.hand_over(entries, ctypes.addressof(place))
-        entries.destroy()
-        c.call("MatHeaderReplace", matrix, ctypes.byref(place))
+        c.replace_matrix(matrix, entries)
 
 
 _TABLE: dict[Operation | str, c.Callback] = {

@@ -149,6 +149,11 @@ class Fields:
         """Return the Euclidean norm of each field's entries. Collective."""
         return np.sqrt(comm.allreduce(np.bincount(self.label, np.abs(values) ** 2, len(self))))
 
+    def largest(self, values: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+        """Return the largest modulus of each field's entries. Collective."""
+        own = [np.abs(values[self.label == k]).max(initial=0.0) for k in range(len(self))]
+        return np.max(comm.allgather(own), axis=0)
+
 
 def is_p1(space: fem.FunctionSpace) -> bool:
     """Tell whether a scalar space has the hat functions as its basis."""

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_frac._forms.petsc_calls import cause_of
+from dolfinx_frac._forms.petsc_calls import call, cause_of
 from dolfinx_frac._forms.shell import blocks_of, shell_of
 from dolfinx_frac._problems.options import prefixed_options
 from dolfinx_frac._problems.preconditioner import Effort, Preconditioner
@@ -66,6 +66,9 @@ class Krylov:
         with prefixed_options(prefix, self._options) as self.prefix:
             database = PETSc.Options(self.prefix)
             self._chosen = None if database.hasName("ksp_type") else "cg"
+            if self._chosen and database.getString("ksp_pc_side", "").lower() == "right":
+                self._set_method(ksp, "gmres")
+                self._chosen = None
             ksp.setTolerances(
                 rtol=1e-8, max_it=10_000 if database.hasName("pc_type") else _PATIENCE
             )
@@ -77,6 +80,8 @@ class Krylov:
                 ksp.getPC().setPythonContext(self._default)
             solver.setOptionsPrefix(self.prefix)
             solver.setFromOptions()  # first, or MUMPS would look at a nest that it can't read
+            # Otherwise ksp_diagonal_scale would leave a scaled matrix to check the residual with.
+            call("KSPSetDiagonalScaleFix", ksp, 1)
             ksp.setOperators(system.matrix, self._source)
             if ksp.getPC().getType() == "fieldsplit" and system.nested:
                 self._name_splits(ksp.getPC(), database, named_splits)

@@ -108,7 +108,7 @@ class LinearProblem(Problem):
                 krylov.follow(ksp)
                 self._outdated = False
             # Only the free dofs are solved for, so that large Dirichlet data can't mask a residual.
-            free = constants.compatible(system.imposed(b, 0.0))
+            free = constants.compatible(system.imposed(b, 0.0), system.imposed(0 * b))
             solver = CheckedSolver(ksp, system, krylov, constants)
             x = solver.solve(free, system.imposed(system.load(), 0.0))
         system.publish(system.imposed(constants.centred(x)))

@@ -57,9 +57,12 @@ class Newton:
         snes.setJacobian(_weakly(self._jacobian), system.matrix, system.P_mat)
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
-        """Return F, with x less the Dirichlet data in the constrained rows."""
+        """Return F, with x less the Dirichlet data in the constrained rows.
+
+        The other rows don't depend on x there, just as the Jacobian's columns are zero.
+        """
         system = self._system
-        system.store(x)
+        system.store(system.imposed(x))
         residual = system.imposed(system.linear_form(lifted=False), 0.0) + (x - system.imposed(x))
         assign(system.b, residual)
         self._last = x, residual
@@ -75,7 +78,7 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, _: PETSc.Mat) -> None:
         system, weights = self._system, self._weights
-        system.store(values_of(x))
+        system.store(system.imposed(values_of(x)))
         self._outdated |= system.assemble()
         matrix_free, rescaled = J.getType() == "mffd", snes.getType() == "vinewtonssls"
         if self._outdated and not _bounded(snes):
@@ -83,7 +86,7 @@ class Newton:
         self._pristine = weights is None and not rescaled
         if weights is None:
             residual = snes.getFunction()[0]
-            assign(residual, self._constants.compatible(values_of(residual), residual=True))
+            assign(residual, self._constants.compatible(values_of(residual), system.load(), True))
         else:
             factors = assign(system.x.duplicate(), weights)
             for matrix in filter(None, (system.matrix, system.P_mat)):
@@ -132,7 +135,7 @@ class Newton:
         same = system.comm.allreduce(not np.array_equal(self._last[0], x)) == 0
         residual = self._last[1] if same else self._residual(x)
         if not self._pristine:
-            system.store(x)
+            system.store(system.imposed(x))
             self._outdated |= system.assemble()
             self._pristine = True
         free = system.imposed(x, 0.0)
@@ -153,7 +156,7 @@ class Newton:
             if verdict.passed or np.isinf(verdict.excess.max()):
                 break
             allowed = np.where(verdict.allowed > 0, verdict.allowed, verdict.allowed.max() or 1.0)
-            self._weights = (allowed.min() / allowed)[system.fields.label]
+            self._weights = (allowed.min() / allowed)[system.fields.label] * verdict.rows
             try:
                 snes.setTolerances(rtol=0.0, stol=0.0, atol=0.1 * allowed.min())
                 better = self._iterate(snes, x)
@@ -196,7 +199,10 @@ def _off_bounds(
 ) -> np.ndarray:
     """Return the residual of the complementarity conditions, in the units of F."""
     handles = c.HANDLE(), c.HANDLE()
-    c.call("SNESVIGetVariableBounds", snes, *map(ctypes.byref, handles))
+    try:
+        c.call("SNESVIGetVariableBounds", snes, *map(ctypes.byref, handles))
+    except PETSc.Error:  # none were set
+        return residual
     low, high = (values_of(c.as_vector(handle.value or 0)).real for handle in handles)
     gaps = [np.clip(x.real - bound, -1e100, 1e100) * stiffness for bound in (high, low)]
     return np.clip(residual.real, *gaps)

@@ -27,7 +27,7 @@ def _images(part: MatrixSum, constants: list[np.ndarray], fields: Fields) -> np.
     # Where two elements meet, all entries of a row can be rounding.
     for size, image, constant in zip(sizes.T, images.T, constants, strict=True):
         typical = fields.norms(size, part.comm) / np.maximum(fields.norms(size > 0, part.comm), 1)
-        noise = _ROUNDING * size + 1e-15 * typical[fields.label] * (constant == 0)
+        noise = _ROUNDING * (size + typical[fields.label] * (constant == 0))
         size *= np.abs(image) > noise
     largest = sizes.max(axis=1, keepdims=True)
     return (sizes > 0) * images / np.where(largest > 0, largest, 1.0)
@@ -99,21 +99,24 @@ class ConstantModes:
                 self._space.create(vectors=modes, comm=system.comm)
             system.matrix.setNullSpace(self._space)
 
-    def compatible(self, b: np.ndarray, residual: bool = False) -> np.ndarray:
+    def compatible(self, b: np.ndarray, x: np.ndarray, residual: bool = False) -> np.ndarray:
         """Return data without what rounding left of their sum; raise if there is more.
 
-        A ``residual`` shrinks, so its sum is compared with the size of the largest so far.
+        The data hold the matrix times x, and its rounding. A ``residual`` shrinks, so its sum is
+        compared with the size of the largest so far.
         """
         fields, comm = self._system.fields, self._system.comm
         for k, row in enumerate(self._left):
-            shares = (row[fields.label] * fields.constant).conj() / np.abs(row).max() * b
-            total, size = comm.allreduce(shares.sum()), comm.allreduce(np.abs(shares).sum())
+            mode = (row[fields.label] * fields.constant).conj() / np.abs(row).max()
+            total, size = comm.allreduce(mode @ b), comm.allreduce(np.abs(mode * b).sum())
+            rounding = _ROUNDING * comm.allreduce(np.abs(mode) @ self._system.summed_sizes(x))
             self._sizes[k] = max(size, self._sizes[k] * residual)
-            if abs(total) > _MISFIT * self._sizes[k]:
+            if abs(total) > _MISFIT * self._sizes[k] + rounding:
                 raise ValueError(
                     "With no constraint, constants are in the null space, so the data are "
                     f"compatible only if L(1) = 0; but L(1) = {total:.3g}. Subtract the source's "
                     f"mean, or {CURE}."
+                    + " If F has one whose derivative is zero here, start elsewhere." * residual
                 )
         return self.projected(b)
 

@@ -59,7 +59,20 @@ class CheckedSolver:
         ksp, name = self._ksp, reason_name(_Reason, self._ksp.getConvergedReason())
         if name == "CONVERGED_ITS":
             return ksp.getType() != "preonly" or ksp.getPC().getType() not in DIRECT
-        return "NORMAL" in name or (name == "CONVERGED_ATOL" and ksp.atol > _DEFAULT_ATOL)
+        return "NORMAL" in name
+
+    def _tolerance(self, b: np.ndarray) -> float:
+        """Return the relative residual that was asked for, through ksp_rtol or ksp_atol."""
+        ksp = self._ksp
+        if ksp.getConvergedReason() != _Reason.CONVERGED_ATOL or ksp.atol <= _DEFAULT_ATOL:
+            return ksp.rtol
+        data, image = assign(self._system.x.duplicate(), b), self._system.x.duplicate()
+        first = data.norm()
+        if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
+            ksp.getPC().apply(data, image)
+            natural = ksp.getNormType() == PETSc.KSP.NormType.NATURAL
+            first = abs(image.dot(data)) ** 0.5 if natural else image.norm()
+        return max(ksp.rtol, ksp.atol / max(first, ksp.atol))
 
     def _judge(self, b: np.ndarray, x: np.ndarray, aim: float) -> tuple[np.ndarray, Verdict]:
         residual = self._constants.projected(b - times(self._system.matrix, x))
@@ -67,8 +80,9 @@ class CheckedSolver:
 
     def _refined(self, b: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Verdict]:
         """Solve for the residual of the fields that are not yet right, while that helps."""
-        ksp, system, rtol = self._ksp, self._system, self._ksp.rtol
-        aim, reason = SLACK * max(rtol, 1e-14), ksp.getConvergedReason()
+        ksp, system, asked = self._ksp, self._system, self._tolerance(b)
+        rtol, atol = ksp.rtol, ksp.atol
+        aim, reason = SLACK * max(asked, 1e-14), ksp.getConvergedReason()
         residual, verdict = self._judge(b, x, aim)
         for _ in range(_ROUNDS):
             excess = verdict.excess
@@ -77,10 +91,10 @@ class CheckedSolver:
             size = verdict.residual[excess > 1].max()
             wrong = self._constants.projected(residual * (excess > 1)[system.fields.label]) / size
             try:
-                ksp.setTolerances(rtol=max(rtol, 0.03 / excess.max()))
+                ksp.setTolerances(rtol=max(asked, 0.03 / excess.max()), atol=_DEFAULT_ATOL)
                 step = size * self._iterate(wrong, 0 * x)
             finally:
-                ksp.setTolerances(rtol=rtol)
+                ksp.setTolerances(rtol=rtol, atol=atol)
             if ksp.getConvergedReason() <= 0 or anywhere(system.comm, not np.isfinite(step).all()):
                 break
             x = x + step

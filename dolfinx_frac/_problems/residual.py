@@ -2,13 +2,14 @@
 
 A solver's own test takes one norm of all fields, often after preconditioning, so it can pass while
 a field is wrong. Here each field's equations are compared with the terms that balance in them.
+If a field's rows differ much in size, as with a penalty, that must also hold with equal rows.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._forms.sparse_algebra import times
+from dolfinx_frac._forms.sparse_algebra import Weights, times
 from dolfinx_frac._problems.system import System
 
 ACCEPTED = 1e-6  # the relative residual at which a solve with the default tolerances may end
@@ -24,6 +25,7 @@ class Verdict(NamedTuple):
     residual: np.ndarray
     allowed: np.ndarray
     scale: np.ndarray
+    rows: Weights = 1.0  # the factors of the equations in these norms
 
     @property
     def excess(self) -> np.ndarray:
@@ -56,16 +58,33 @@ def judge(
 
     ``start`` is the residual that the solve began with.
     """
-    fields, comm = system.fields, system.comm
-    left, data = fields.norms(residual, comm), fields.norms(b, comm)
-    first = fields.norms(start, comm)
+    weightings = [1.0] if system.equilibration is None else [1.0, system.equilibration]
+    verdicts = [_verdict(system, rows, x, residual, b, start, aim) for rows in weightings]
+    return max(verdicts, key=lambda verdict: verdict.excess.max())
+
+
+def _verdict(
+    system: System,
+    rows: Weights,
+    x: np.ndarray,
+    residual: np.ndarray,
+    b: np.ndarray,
+    start: np.ndarray,
+    aim: float,
+) -> Verdict:
+    fields = system.fields
+
+    def norms(values: np.ndarray) -> np.ndarray:
+        return fields.norms(rows * values, system.comm)
+
+    left, data, first = map(norms, (residual, b, start))
     if np.all(left <= aim * data) and np.all(left <= max(aim, _PROGRESS) * first):
-        return Verdict(left, aim * data, data)
+        return Verdict(left, aim * data, data, rows)
     parts = [x * (fields.label == k) for k in range(len(fields))]
-    sizes = np.array([fields.norms(system.value.magnitude(part), comm) for part in parts])
+    sizes = np.array([norms(system.value.magnitude(part)) for part in parts])
     scale, total = data, sizes.sum(axis=0)
     if len(parts) > 1:
-        scale = data + sum(fields.norms(times(system.matrix, part), comm) for part in parts)
+        scale = data + sum(norms(times(system.matrix, part)) for part in parts)
         # In a constraint such as div u = 0 no terms balance: there is only the residual.
         constraint = (data <= _ROUNDING * total + left) & (scale <= 10 * left)
         scale = np.where(constraint, np.maximum(scale, 1e-2 * total), scale)
@@ -73,7 +92,8 @@ def judge(
     # A singular matrix gives a huge x, and with it a huge allowance.
     weight = np.where(total + first > 0, total + first, 1.0)
     allowed = np.minimum(allowed, max(aim, _PROGRESS) * weight * (first / weight).max())
-    return Verdict(left, np.where(_driven(first > 0, sizes), allowed, allowed + 100 * left), data)
+    allowed = np.where(_driven(first > 0, sizes), allowed, allowed + 100 * left)
+    return Verdict(left, allowed, data, rows)
 
 
 def _driven(with_data: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from dolfinx_frac._forms import sparse_algebra as sparse
 from dolfinx_frac._forms.explicit import explicit_matrix
 from dolfinx_frac._forms.factors import DIRECT_ADVICE, factorisable
+from dolfinx_frac._forms.petsc_calls import replace_matrix
 from dolfinx_frac._forms.shell import blocks_of, shell_of
 from dolfinx_frac._problems.options import prefixed_options
 from dolfinx_frac._problems.preconditioner import sparse_stand_in
@@ -14,7 +15,7 @@ from dolfinx_frac._problems.preconditioner import sparse_stand_in
 DIRECT = {"lu", "cholesky"}
 _EXACT = {"qr", "svd", "redundant"}
 _INEXACT = {"ilu", "icc", "sor", "eisenstat", "bjacobi", "asm", "gasm", "gamg", "hypre", "ml"}
-_INEXACT |= {"pbjacobi", "vpbjacobi", "kaczmarz", "spai", "hmg", "telescope"}
+_INEXACT |= {"pbjacobi", "vpbjacobi", "kaczmarz", "spai", "hmg", "telescope", "mg", "composite"}
 
 
 def _all_entries(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -41,7 +42,7 @@ class Substitute:
     """Follows a matrix, as a view that can be factorised, or with explicit entries."""
 
     def __init__(self, source: PETSc.Mat, entries: Callable[[PETSc.Mat], PETSc.Mat] | None) -> None:
-        self._source, self.entries = source, entries
+        self._source, self.entries, self._blank = source, entries, True
         if entries is None:
             self.matrix = factorisable(source)
         else:
@@ -69,8 +70,11 @@ class Substitute:
         """Take the source's present value. Collective."""
         if self.entries is None:
             self.matrix.assemble()  # tells PETSc that the factors are out of date
+        elif self._blank:  # PETSc's LU crashes on a matrix that has grown from no entries
+            replace_matrix(self.matrix, self.entries(self._source).copy())
+            self._blank = False
         else:
             new = self.entries(self._source)
-            self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            new.copy(self.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            self.matrix.zeroEntries()  # a copy would allocate row by row, in quadratic time
+            self.matrix.axpy(1.0, new, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             new.destroy()

@@ -27,6 +27,8 @@ from dolfinx_frac._runtime.collective import anywhere, together
 
 type Unknowns = fem.Function | Sequence[fem.Function]
 
+_SPREAD = 1e3  # between the sizes of rows, up to which one norm serves them all
+
 
 def values_of(vector: PETSc.Vec) -> np.ndarray:
     """Return a copy of a vector's owned entries."""
@@ -141,7 +143,7 @@ class System:
 
     def assemble(self) -> bool:
         """Bring the matrices up to date; tell whether one changed. Collective."""
-        for name in ("value", "hermitian"):  # they would keep an outdated operator alive
+        for name in ("value", "hermitian", "equilibration"):  # they would keep an outdated operator alive
             self.__dict__.pop(name, None)
         return any([each.assemble(self._bcs) for each in (self._A, self._P) if each])
 
@@ -156,6 +158,16 @@ class System:
         return is_hermitian(self.matrix, self.value) and (
             self.P_mat is None or is_hermitian(self.P_mat, sum_of(self.P_mat))
         )
+
+    @cached_property
+    def equilibration(self) -> np.ndarray | None:
+        """Factors that give the free rows one size; None if each field's about are. Collective."""
+        size = self.imposed(self.value.magnitude(np.ones(len(self.fields.label))), 0.0).real
+        factors = (size > 0) / np.where(size > 0, size, 1.0)
+        spread = self.fields.largest(size, self.comm) * self.fields.largest(factors, self.comm)
+        if not spread.max() > _SPREAD:
+            return None
+        return np.where(size > 0, factors, 1.0)
 
     def linear_form(self, lifted: bool) -> np.ndarray:
         """Assemble L or F, less the matrix times the Dirichlet data if ``lifted``. Collective."""
@@ -182,6 +194,10 @@ class System:
             for bc in bcs:
                 bc.set(part, None, factor)
         return values
+
+    def summed_sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return a bound on |A| |x| from each field's largest value. Collective."""
+        return self.value.magnitude(self.fields.largest(x, self.comm)[self.fields.label])
 
     def load(self) -> np.ndarray:
         """Return the functions' values."""

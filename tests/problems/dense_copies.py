@@ -9,6 +9,7 @@ from support import p1, unit_mesh
 from ufl import dx, inner
 
 import dolfinx_frac as frac
+from dolfinx_frac._forms.explicit import explicit_matrix
 
 COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 TWIST = 0.6 + 0.8j if COMPLEX else 1.0  # makes a number complex where it can be
@@ -40,6 +41,12 @@ def columns_of(apply, x, y):
 
 def by_products(matrix):
     return columns_of(matrix.mult, *matrix.createVecs())
+
+
+def entries(matrix):
+    """The same without a product, and so without an exchange, for each column."""
+    dense = explicit_matrix(matrix, "dense")
+    return np.vstack(matrix.comm.tompi4py().allgather(dense.getDenseArray()))
 
 
 def irregular(vector, seed=0):
@@ -90,7 +97,7 @@ def assert_solved(problem, tolerance=1e-6):
     """Compare each function with a dense solve of the problem's own matrix and right-hand side."""
     solution = problem.solve()
     functions = solution if isinstance(solution, list) else [solution]
-    A, b = by_products(problem.A), whole(problem.b)
+    A, b = entries(problem.A), whole(problem.b)
     rows = 1 / np.abs(A).max(axis=1)
     right = np.linalg.solve(rows[:, None] * A, rows * b)
     own = np.concatenate([np.full(f.x.petsc_vec.local_size, k) for k, f in enumerate(functions)])

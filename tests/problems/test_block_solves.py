@@ -12,7 +12,7 @@ from dense_copies import (
     TWIST,
     assert_equal,
     assert_solved,
-    by_products,
+    entries,
     on_boundary,
     whole,
 )
@@ -136,7 +136,7 @@ def test_stokes_with_the_pressures_null_space(force):
     a = [[inner(grad(u), grad(v)) * dx, -p * div(v) * dx], [-div(u) * q * dx, None]]
     L = [inner(f, v) * dx, constant(msh, 0.0) * q * dx]
     problem = frac.LinearProblem(a, L, bcs=[on_boundary(0.0, V)])
-    found, matrix, b = whole(problem.solve()), by_products(problem.A), whole(problem.b)
+    found, matrix, b = whole(problem.solve()), entries(problem.A), whole(problem.b)
     assert_equal(matrix @ found, b, 1e-8)
     assert abs(msh.comm.allreduce(frac.assemble_scalar(problem.u[1] * dx))) < 1e-12
     assert_quick(problem, 5, "factors")
@@ -147,7 +147,7 @@ def test_null_space_of_two_fields_together(square):
     a, x = A(u, v) + 2 * A(p, q) + (u - 3 * p) * (v - 3 * q) * dx, ufl.SpatialCoordinate(square)
     problem = frac.LinearProblem(a, x[0] * v * dx - 3 * x[1] * q * dx)
     w = problem.solve()
-    assert_equal(by_products(problem.A) @ whole(w), whole(problem.b), 1e-6)
+    assert_equal(entries(problem.A) @ whole(w), whole(problem.b), 1e-6)
     assert abs(square.comm.allreduce(frac.assemble_scalar((3 * w[0] + w[1]) * dx))) < 1e-12
     assert_quick(problem, 25)
     with pytest.raises(ValueError, match="null space"):

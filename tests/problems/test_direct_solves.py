@@ -11,7 +11,7 @@ from dense_copies import (
     Poisson,
     assert_equal,
     assert_solved,
-    by_products,
+    entries,
     on_boundary,
     whole,
 )
@@ -82,7 +82,7 @@ def test_own_ksp(poisson, package):
     if package:
         ksp.getPC().setFactorSolverType(package)
     for _ in range(2):
-        D = by_products(A)
+        D = entries(A)
         for solve, matrix in ((ksp.solve, D), (ksp.solveTranspose, D.T)):
             solve(b, x)
             assert_equal(whole(x), np.linalg.solve(matrix, whole(b)))

@@ -14,8 +14,9 @@ from dense_copies import (
     Poisson,
     assert_equal,
     assert_solved,
-    by_products,
     columns_of,
+    entries,
+    filled,
     whole,
     with_preconditioner,
 )
@@ -35,6 +36,12 @@ def poisson():
     return Poisson(10)
 
 
+@pytest.fixture(scope="module")
+def small():
+    """For weak preconditioners, whose many iterations are slow when ranks share a core."""
+    return Poisson(5)
+
+
 def bounded_minimum(A, b, upper):
     """Minimise xᵀAx/2 - bᵀx for x <= upper, as a non-negative least-squares problem."""
     root = np.linalg.cholesky(A)
@@ -49,7 +56,7 @@ def test_preconditioner_has_an_exact_transpose_and_solves_with_it(poisson):
     ksp, x = with_preconditioner(PETSc.KSP().create(A.comm), "gmres"), b.duplicate()
     ksp.setOperators(A)
     ksp.solveTranspose(b, x)
-    assert_equal(whole(x), np.linalg.solve(by_products(A).T, whole(b)), 1e-8)
+    assert_equal(whole(x), np.linalg.solve(entries(A).T, whole(b)), 1e-8)
     assert ksp.getIterationNumber() <= 20
     forth, back = (columns_of(f, b, x) for f in (ksp.getPC().apply, ksp.getPC().applyTranspose))
     assert_equal(back, forth.T)
@@ -59,13 +66,13 @@ def test_preconditioner_follows_changes_in_place(poisson):
     A, b = poisson.matrix(), poisson.load()
     ksp, x = with_preconditioner(PETSc.KSP().create(A.comm), "cg"), b.duplicate()
     ksp.setOperators(A)
-    weights = function(poisson.V, lambda x: 10 ** (3 * np.sin(40 * x[0] + 23 * x[1]))).x.petsc_vec
+    weights = filled(b.duplicate(), 10 ** (3 * np.sin(np.arange(b.size) ** 2)))
     M = poisson.matrix(poisson.mass)
     for change in (lambda: A.axpy(1e4, M), lambda: A.diagonalScale(weights, weights)):
         ksp.solve(b, x)
         change()
         ksp.solve(b, x)
-        assert_equal(whole(x), np.linalg.solve(by_products(A), whole(b)), 1e-8)
+        assert_equal(whole(x), np.linalg.solve(entries(A), whole(b)), 1e-8)
         assert ksp.getIterationNumber() <= 15
 
 
@@ -73,8 +80,8 @@ def test_preconditioner_follows_changes_in_place(poisson):
 @pytest.mark.parametrize("style", ["right-hand side", "implicit", "both"])
 def test_implicit_time_steps(poisson, style):
     A, M, x = poisson.matrix(TWIST * poisson.a), poisson.matrix(poisson.mass), poisson.load()
-    stiffness, right = by_products(A), whole(x)
-    mass = np.eye(len(right)) if style == "right-hand side" else by_products(M)
+    stiffness, right = entries(A), whole(x)
+    mass = np.eye(len(right)) if style == "right-hand side" else entries(M)
     ts, minus = PETSc.TS().create(A.comm), -1 * A
 
     def residual(ts, t, u, rate, out):
@@ -104,17 +111,17 @@ def test_implicit_time_steps(poisson, style):
         right = np.linalg.solve(mass + 0.05 * stiffness, mass @ right)
     assert_equal(whole(x), right, 1e-8)
     assert ts.getSNESIterations() == 3 and ts.getKSPIterations() <= 3 * 20
-    assert np.array_equal(by_products(A), stiffness)
+    assert np.array_equal(entries(A), stiffness)
 
 
 @pytest.mark.complex
 @pytest.mark.parametrize("inner_solver", ["jacobi", "multilevel", "SLEPc's own"])
-def test_shift_and_invert(poisson, inner_solver):
+def test_shift_and_invert(small, inner_solver):
     SLEPc = pytest.importorskip("slepc4py.SLEPc")
-    forms = frac.NonlocalForm(poisson.u, poisson.v, KERNEL), poisson.mass
+    forms = frac.NonlocalForm(small.u, small.v, KERNEL), small.mass
     A, M = map(frac.assemble_matrix, forms)
-    before = by_products(A)
-    right = scipy.linalg.eigvalsh(before, by_products(M))[3]
+    before = entries(A)
+    right = scipy.linalg.eigvalsh(before, entries(M))[3]
     solver = SLEPc.EPS().create(A.comm)
     solver.setOperators(A, M)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -129,7 +136,7 @@ def test_shift_and_invert(poisson, inner_solver):
         with_preconditioner(ksp, "minres")
     solver.solve()
     assert solver.getEigenvalue(0).real == pytest.approx(right, 1e-6)
-    assert np.array_equal(by_products(A), before)
+    assert np.array_equal(entries(A), before)
     solver.destroy()
 
 
@@ -142,7 +149,7 @@ def test_obstacle_problem(poisson, method, options):
     options = {"snes_type": method, **options}
     problem = frac.NonlinearProblem(F, u, bcs=poisson.bcs, petsc_options=options)
     problem.solver.setVariableBounds(low.x.petsc_vec, high.x.petsc_vec)
-    A, b = by_products(poisson.matrix()), whole(poisson.load())
+    A, b = entries(poisson.matrix()), whole(poisson.load())
     for height in (0.15, 0.13):
         high.x.array[:] = height
         assert_equal(whole(problem.solve()), bounded_minimum(A, b, whole(high)), 1e-6)
@@ -167,7 +174,7 @@ def test_bounds_on_one_of_two_fields(poisson, method):
     problem.solver.setVariableBounds(low, high)
     b = problem.x.duplicate()
     problem.solver.computeFunction(0 * low, b)
-    A = by_products(frac.assemble_matrix(problem.J, poisson.bcs))
+    A = entries(frac.assemble_matrix(problem.J, poisson.bcs))
     assert_equal(whole(problem.solve()), bounded_minimum(A, -whole(b), whole(high)), 1e-6)
 
 
@@ -194,7 +201,7 @@ def test_bounded_minimisation(poisson, method):
     if method != "blmvm":
         with_preconditioner(tao.getKSP(), tao.getKSP().getType())
     tao.solve(x)
-    assert_equal(whole(x), bounded_minimum(by_products(A), whole(b), whole(high)), 1e-5)
+    assert_equal(whole(x), bounded_minimum(entries(A), whole(b), whole(high)), 1e-5)
 
 
 @pytest.mark.complex
@@ -218,7 +225,7 @@ def test_variants_of_newtons_method(poisson, options):
     b = frac.assemble_vector(poisson.L - cubic)
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     poisson.bcs[0].set(b.array)
-    assert_equal(whole(u), np.linalg.solve(by_products(poisson.matrix()), whole(b)), 1e-6)
+    assert_equal(whole(u), np.linalg.solve(entries(poisson.matrix()), whole(b)), 1e-6)
 
 
 @pytest.mark.complex
@@ -235,27 +242,28 @@ def test_variants_of_newtons_method(poisson, options):
     ids=str,
 )
 @pytest.mark.parametrize("kind", [None, "mpi"])
-def test_petscs_preconditioners_on_a_block_system(poisson, options, kind):
-    W = poisson.V.clone()
-    u, v, p, q = poisson.u, poisson.v, ufl.TrialFunction(W), ufl.TestFunction(W)
+def test_petscs_preconditioners_on_a_block_system(small, options, kind):
+    W = small.V.clone()
+    u, v, p, q = small.u, small.v, ufl.TrialFunction(W), ufl.TestFunction(W)
     a = [
-        [poisson.a, inner(2 * p, v) * dx],
+        [small.a, inner(2 * p, v) * dx],
         [-inner(u.dx(0), q) * dx, frac.NonlocalForm(p, q, KERNEL) + inner(p, q) * dx],
     ]
-    L = [poisson.L, inner(poisson.x[1], q) * dx]
-    assert_solved(frac.LinearProblem(a, L, bcs=poisson.bcs, kind=kind, petsc_options=options), 1e-5)
+    L = [small.L, inner(small.x[1], q) * dx]
+    assert_solved(frac.LinearProblem(a, L, bcs=small.bcs, kind=kind, petsc_options=options), 1e-5)
 
 
 @pytest.mark.complex
 @pytest.mark.parametrize("preconditioner", ["jacobi", "fieldsplit", "python"])
-def test_own_ksp_on_a_nest_forth_and_back(poisson, preconditioner):
-    W = poisson.V.clone()
+def test_own_ksp_on_a_nest_forth_and_back(small, preconditioner):
+    W = small.V.clone()
     p, q = ufl.TrialFunction(W), ufl.TestFunction(W)
-    a = [[poisson.a, inner(p, poisson.v) * dx], [None, frac.fractional_laplacian(p, q, 0.3)]]
-    A, b = poisson.matrix(a), frac.assemble_vector([poisson.L, inner(TWIST, q) * dx])
+    a = [[small.a, inner(p, small.v) * dx], [None, frac.fractional_laplacian(p, q, 0.3)]]
+    A, b = small.matrix(a), frac.assemble_vector([small.L, inner(TWIST, q) * dx])
     ksp, x = with_preconditioner(PETSc.KSP().create(A.comm), "gmres"), b.duplicate()
     ksp.setOperators(A)
+    ksp.setGMRESRestart(100)
     ksp.getPC().setType(preconditioner)
-    for solve, matrix in ((ksp.solve, by_products(A)), (ksp.solveTranspose, by_products(A).T)):
+    for solve, matrix in ((ksp.solve, entries(A)), (ksp.solveTranspose, entries(A).T)):
         solve(b, x)
         assert_equal(whole(x), np.linalg.solve(matrix, whole(b)), 1e-7)

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from dense_copies import KERNEL, Poisson, assert_equal, assert_solved, by_products, whole
+from dense_copies import KERNEL, Poisson, assert_equal, assert_solved, entries, whole
 from dolfinx import fem
 from support import function, p1, unit_mesh
 from ufl import dx
@@ -57,7 +57,7 @@ def test_fields_of_different_scales(poisson, data, equation, options):
     ]
     L = [poisson.L, weight * size * ufl.sin(7 * poisson.x[1]) * q * dx]
     first, second = frac.LinearProblem(a, L, petsc_options=options).solve()
-    A, M = (by_products(frac.assemble_matrix(form)) for form in (poisson.a, poisson.mass))
+    A, M = (entries(frac.assemble_matrix(form)) for form in (poisson.a, poisson.mass))
     loads = [frac.assemble_vector(f * poisson.v * dx) for f in (ufl.sin(7 * poisson.x[1]), first)]
     for load in loads:
         load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -106,7 +106,7 @@ def test_a_singular_system_raises(options):
     """The reaction removes an eigenvalue exactly, and the data have a part along it."""
     V, u, v = p1(unit_mesh(1, 40))
     a, mass = frac.NonlocalForm(u, v, KERNEL), u * v * dx
-    A, M = (by_products(frac.assemble_matrix(form)) for form in (a, mass))
+    A, M = (entries(frac.assemble_matrix(form)) for form in (a, mass))
     value = np.sort(np.linalg.eigvals(np.linalg.solve(M, A)).real)[1]
     L = ufl.SpatialCoordinate(V.mesh)[0] * v * dx
     problem = frac.LinearProblem(a - fem.Constant(V.mesh, value) * mass, L, petsc_options=options)
@@ -120,7 +120,7 @@ def test_explicit_choices_stay_the_users(poisson):
         return whole(problem.solve()), problem.solver.getIterationNumber(), problem
 
     x, _, problem = solved(ksp_type="preonly", pc_type="jacobi")
-    assert_equal(x, whole(problem.b) / np.diag(by_products(problem.A)))
+    assert_equal(x, whole(problem.b) / np.diag(entries(problem.A)))
     assert solved(ksp_max_it=2, ksp_convergence_test="skip")[1] == 2
     assert solved(ksp_type="richardson", ksp_norm_type="none", ksp_max_it=1)[1] == 1
     assert solved(ksp_rtol=1e-2)[1] <= 3 and solved(ksp_atol=1e-2)[1] <= 4 < solved()[1]
