@@ -3,6 +3,7 @@
 None of them changes its arguments, and all are collective.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
@@ -19,21 +20,24 @@ type Weights = np.ndarray | complex  # at the owned entries, or one for all
 
 def from_rows(rows: scipy.sparse.sparray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
     """Return the matrix with these owned rows, whose column indices are global."""
-    rows = scipy.sparse.csr_array(rows)
+    rows = rows.tocsr()
     rows.sum_duplicates()
     indices = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
     csr = *indices, rows.data.astype(PETSc.ScalarType)
     matrix = PETSc.Mat().createAIJWithArrays(((rows.shape[0], None), columns), csr, comm=comm)
     if comm.size == 1:  # PETSc then keeps these very arrays
-        matrix.setAttr("csr", csr)
+        rows = copy.copy(rows)
+        rows.indptr, rows.indices, rows.data = csr
+        matrix.setAttr("rows", rows)
     return matrix
 
 
 def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     """Return this rank's rows, which may share its memory. Not collective."""
+    if (rows := matrix.getAttr("rows")) is not None:
+        return copy.copy(rows)
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    csr = matrix.getAttr("csr") or matrix.getValuesCSR()
-    return scipy.sparse.csr_array(csr[::-1], shape)
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
 
 
 def comm_of(matrix: PETSc.Mat) -> MPI.Comm:
@@ -47,11 +51,17 @@ def selection(indices: np.ndarray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
     return from_rows(scipy.sparse.csr_array(csr, (len(indices), columns[1])), columns, comm)
 
 
+def _diagonal_rows(values: np.ndarray, start: int, columns: int) -> scipy.sparse.csr_array:
+    """Return rows from ``start`` on that have these diagonal entries; zeros are not stored."""
+    kept = np.flatnonzero(values).astype(PETSc.IntType)
+    ends = np.cumsum(np.append(0, values != 0), dtype=PETSc.IntType)
+    return scipy.sparse.csr_array((values[kept], start + kept, ends), (len(values), columns))
+
+
 def diagonal_matrix(values: np.ndarray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
-    """Return the matrix with these owned entries on its diagonal; zeros are not stored."""
-    rows, start = np.flatnonzero(values), comm.scan(len(values)) - len(values)
-    entries = values[rows], (rows, start + rows)
-    return from_rows(scipy.sparse.coo_array(entries, (len(values), columns[1])), columns, comm)
+    """Return the matrix with these owned entries on its diagonal."""
+    start = comm.scan(len(values)) - len(values)
+    return from_rows(_diagonal_rows(values, start, columns[1]), columns, comm)
 
 
 def zeros(sizes: tuple[Sizes, Sizes], comm: MPI.Comm) -> PETSc.Mat:
@@ -100,7 +110,9 @@ def plus_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> PETSc.Mat:
     """Return matrix + diag(values); the matrix itself if they are all zero."""
     if not anywhere(comm_of(matrix), values.any()):
         return matrix
-    return added(matrix, diagonal_matrix(values, matrix.getSizes()[1], comm_of(matrix)))
+    columns = matrix.getSizes()[1]
+    diagonal = _diagonal_rows(values, matrix.getOwnershipRange()[0], columns[1])
+    return from_rows(owned_rows(matrix) + diagonal, columns, comm_of(matrix))
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -122,8 +134,10 @@ def with_values(matrix: PETSc.Mat, values: Callable[[np.ndarray], np.ndarray]) -
 
 def graph_laplacian(weights: PETSc.Mat) -> PETSc.Mat:
     """Return the Laplacian of the graph whose edges have the positive ones of these weights."""
-    edges = with_values(weights, lambda w: -np.maximum(w.real, 0.0))
-    return plus_diagonal(edges, -times(edges, 1.0))
+    edges, columns = owned_rows(weights), weights.getSizes()[1]
+    edges.data = np.maximum(edges.data.real, 0.0)
+    degrees = _diagonal_rows(edges.sum(axis=1), weights.getOwnershipRange()[0], columns[1])
+    return from_rows(degrees - edges, columns, comm_of(weights))
 
 
 def stacked(

@@ -27,7 +27,9 @@ class NoSmoother(Exception):
 
 def _completed(matrix: PETSc.Mat) -> PETSc.Mat:
     """Put a one on the diagonal of the empty rows, which stand for fixed unknowns."""
-    return plus_diagonal(matrix, 1.0 * (abs(sparse.owned_rows(matrix)).sum(axis=1) == 0))
+    rows = sparse.owned_rows(matrix)
+    filled = np.append(0, np.cumsum(rows.data != 0))[rows.indptr]
+    return plus_diagonal(matrix, 1.0 * (np.diff(filled) == 0))
 
 
 def _inverse_blocks(matrix: PETSc.Mat, site: np.ndarray) -> PETSc.Mat:

@@ -56,6 +56,9 @@ class _Block(NamedTuple):
 
 def _interleaved(blocks: list[_Block], count: int) -> PETSc.Mat:
     """Return the sum of blocks as one matrix, in which a node's fields lie side by side."""
+    if count == len(blocks) == 1:
+        only = blocks[0]
+        return only.matrix if only.factor == 1 else scaled(only.matrix, only.factor)
     parts = []
     for row, column, matrix, factor in blocks:
         rows = factor * sparse.owned_rows(matrix)
@@ -187,11 +190,15 @@ def _aggregated_levels(
         prolongator = _interleaved([_Block(f, f, step) for f, step in enumerate(steps)], count)
         levels.append(Level(short, long, sites(), prolongator))
         short = short.ptap(prolongator)
-        long = sparse.zeros(short.getSizes(), nodes.comm)
+        owns, beyonds = [], []
         for row, column, factor, model in models:
             parts = list(model.on_level(k, each[min(row, column)].mass))
             if row != column:
                 parts = [scaled(part, each[row].present, each[column].present) for part in parts]
-            own, beyond = (_interleaved([_Block(row, column, p, factor)], count) for p in parts)
-            short, long = added(short, own), added(long, beyond)
+            owns.append(_Block(row, column, parts[0], factor))
+            beyonds.append(_Block(row, column, parts[1], factor))
+        if models:
+            short, long = added(short, _interleaved(owns, count)), _interleaved(beyonds, count)
+        else:
+            long = sparse.zeros(short.getSizes(), nodes.comm)
     return [*levels, Level(short, long, sites(), None)]

@@ -135,13 +135,22 @@ class Krylov:
             if any(name.startswith("ksp_gmres") for name in database.getAll()):
                 ksp.setFromOptions()
 
+    def _uses_default(self, ksp: PETSc.KSP) -> bool:
+        pc = ksp.getPC()
+        return pc.getType() == "python" and pc.getPythonContext() is self._default is not None
+
+    def measures_error(self, ksp: PETSc.KSP) -> bool:
+        """Tell whether the KSP's norm is about the error's: CG on one field, with the default."""
+        alone = len(self._system.fields) == 1 and self._system.P_mat is None
+        return alone and ksp.getType() == "cg" and self._uses_default(ksp)
+
     def fall_back(self, ksp: PETSc.KSP) -> bool:
         """After a failure, replace a default by something sturdier; tell whether there was one.
 
         CG gives way to GMRES, the V-cycle to sparse factors, and those to exact ones if the matrix
         is small. A limit on the iterations that the user has set ends the solve.
         """
-        reason, pc, default = ksp.getConvergedReason(), ksp.getPC(), self._default
+        reason, default = ksp.getConvergedReason(), self._default
         out_of_patience = reason == _Reason.DIVERGED_MAX_IT
         if out_of_patience and ksp.max_it < _PATIENCE:
             return False
@@ -150,7 +159,7 @@ class Krylov:
             self._set_method(ksp, "gmres")
             if not out_of_patience:
                 return True
-        if default is None or pc.getType() != "python" or pc.getPythonContext() is not default:
+        if default is None or not self._uses_default(ksp):
             return False
         small = self._system.matrix.getSize()[0] <= _LAST_RESORT
         if default._effort >= (Effort.EXACT_FACTORS if small else Effort.SPARSE_FACTORS):

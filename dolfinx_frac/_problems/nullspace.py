@@ -116,7 +116,8 @@ class ConstantModes:
                     "With no constraint, constants are in the null space, so the data are "
                     f"compatible only if L(1) = 0; but L(1) = {total:.3g}. Subtract the source's "
                     f"mean, or {CURE}."
-                    + " If F has one whose derivative is zero here, start elsewhere." * residual
+                    + " If F has one whose derivative is zero here, start elsewhere."
+                    * residual
                 )
         return self.projected(b)
 

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -11,7 +10,7 @@ _PREFIXES = itertools.count()
 
 
 @contextlib.contextmanager
-def prefixed_options(prefix: str | None, options: Mapping[str, Any]) -> Iterator[str]:
+def prefixed_options(prefix: str | None, options: Mapping[str, object]) -> Iterator[str]:
     """Hold options in PETSc's database for a while, under a prefix that is new if none is given.
 
     Options that are already there, from the command line for instance, keep their values.

@@ -85,8 +85,8 @@ def stand_ins(local: PETSc.Mat, splits: Sequence[Split]) -> tuple[PETSc.Mat, PET
     shorts, longs = (
         [s.pulled_back(getattr(s, name)) for s in splits] for name in ("short", "long")
     )
-    zero = sparse.zeros(local.getSizes(), sparse.comm_of(local))
-    return functools.reduce(added, shorts, local), functools.reduce(added, longs or [zero])
+    longs = longs or [sparse.zeros(local.getSizes(), sparse.comm_of(local))]
+    return functools.reduce(added, shorts, local), functools.reduce(added, longs)
 
 
 class KernelModel:

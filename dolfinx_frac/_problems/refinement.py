@@ -76,7 +76,8 @@ class CheckedSolver:
 
     def _judge(self, b: np.ndarray, x: np.ndarray, aim: float) -> tuple[np.ndarray, Verdict]:
         residual = self._constants.projected(b - times(self._system.matrix, x))
-        return residual, judge(self._system, x, residual, b, b, aim)
+        trusted = self._krylov.measures_error(self._ksp)
+        return residual, judge(self._system, x, residual, b, b, aim, trusted)
 
     def _refined(self, b: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Verdict]:
         """Solve for the residual of the fields that are not yet right, while that helps."""

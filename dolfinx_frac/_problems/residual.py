@@ -15,6 +15,7 @@ from dolfinx_frac._problems.system import System
 ACCEPTED = 1e-6  # the relative residual at which a solve with the default tolerances may end
 SLACK = 100  # between a solver's own tolerance and the true residual
 _ROUNDING = 1e-14  # of |A| |x|
+_BACKWARD = 1e-5  # of the aim
 _NOISE = 1e-11  # a field with no more than this share in any equation with data is zero
 _PROGRESS = 1e-3  # rounding excuses no residual that has not fallen this far
 
@@ -53,13 +54,18 @@ def judge(
     b: np.ndarray,
     start: np.ndarray,
     aim: float,
+    trusted: bool = False,
 ) -> Verdict:
     """Compare the residual of A x = b with ``aim`` times each field's terms. Collective.
 
-    ``start`` is the residual that the solve began with.
+    ``start`` is the residual that the solve began with. A ``trusted`` solver has measured the error
+    itself. A large condition number leaves it a larger residual, which may pass if the backward
+    error is small.
     """
-    weightings = [1.0] if system.equilibration is None else [1.0, system.equilibration]
-    verdicts = [_verdict(system, rows, x, residual, b, start, aim) for rows in weightings]
+    weightings: list[Weights] = [1.0]
+    if system.equilibration is not None:
+        weightings.append(system.equilibration)
+    verdicts = [_verdict(system, rows, x, residual, b, start, aim, trusted) for rows in weightings]
     return max(verdicts, key=lambda verdict: verdict.excess.max())
 
 
@@ -71,6 +77,7 @@ def _verdict(
     b: np.ndarray,
     start: np.ndarray,
     aim: float,
+    trusted: bool,
 ) -> Verdict:
     fields = system.fields
 
@@ -89,6 +96,8 @@ def _verdict(
         constraint = (data <= _ROUNDING * total + left) & (scale <= 10 * left)
         scale = np.where(constraint, np.maximum(scale, 1e-2 * total), scale)
     allowed = aim * scale + _ROUNDING * total
+    if trusted:
+        allowed = np.maximum(allowed, aim * np.minimum(_BACKWARD * total, SLACK * scale))
     # A singular matrix gives a huge x, and with it a huge allowance.
     weight = np.where(total + first > 0, total + first, 1.0)
     allowed = np.minimum(allowed, max(aim, _PROGRESS) * weight * (first / weight).max())

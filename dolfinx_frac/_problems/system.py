@@ -143,7 +143,7 @@ class System:
 
     def assemble(self) -> bool:
         """Bring the matrices up to date; tell whether one changed. Collective."""
-        for name in ("value", "hermitian", "equilibration"):  # they would keep an outdated operator alive
+        for name in ("value", "hermitian", "equilibration"):  # the first keeps an operator alive
             self.__dict__.pop(name, None)
         return any([each.assemble(self._bcs) for each in (self._A, self._P) if each])
 

@@ -104,3 +104,8 @@ def assert_solved(problem, tolerance=1e-6):
     label, found = np.concatenate(problem.A.comm.tompi4py().allgather(own)), whole(solution)
     for k in range(len(functions)):
         assert_equal(found[label == k], right[label == k], tolerance)
+
+
+def assert_quick(problem, most, method="V-cycle"):
+    assert problem.solver.getIterationNumber() <= most
+    assert method in str(problem.solver.getPC().getPythonContext()._inverse)

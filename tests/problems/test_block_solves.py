@@ -11,6 +11,7 @@ from dense_copies import (
     KERNEL,
     TWIST,
     assert_equal,
+    assert_quick,
     assert_solved,
     entries,
     on_boundary,
@@ -45,11 +46,6 @@ def element(msh, degree=1, family="Lagrange", **options):
 def mixed(msh, *elements):
     W = fem.functionspace(msh, basix.ufl.mixed_element(list(elements)))
     return W, ufl.TrialFunctions(W), ufl.TestFunctions(W)
-
-
-def assert_quick(problem, most, method="V-cycle"):
-    assert problem.solver.getIterationNumber() <= most
-    assert method in str(problem.solver.getPC().getPythonContext()._inverse)
 
 
 @pytest.mark.complex
@@ -128,7 +124,7 @@ def test_lagrange_multiplier_in_another_space(square):
 @pytest.mark.parametrize("force", ["swirl", "gradient"])
 def test_stokes_with_the_pressures_null_space(force):
     """A gradient is balanced by the pressure alone: the velocity is zero."""
-    msh = unit_mesh(2, 8)
+    msh = unit_mesh(2, 10)  # a tenth is rounded, so the entries that should vanish do not
     V, Q = fem.functionspace(msh, element(msh, 2, shape=(2,))), p1(msh)[0]
     (u, v), (p, q) = ((ufl.TrialFunction(S), ufl.TestFunction(S)) for S in (V, Q))
     x = ufl.SpatialCoordinate(msh)
@@ -140,6 +136,24 @@ def test_stokes_with_the_pressures_null_space(force):
     assert_equal(matrix @ found, b, 1e-8)
     assert abs(msh.comm.allreduce(frac.assemble_scalar(problem.u[1] * dx))) < 1e-12
     assert_quick(problem, 5, "factors")
+
+
+def test_navier_stokes_with_nonlocal_viscosity():
+    """The continuity equation is linear, so after one step its residual is only rounding."""
+    msh = unit_mesh(2, 5)
+    W, _, (v, q) = mixed(msh, element(msh, 2, shape=(2,)), element(msh))
+    w, x = fem.Function(W), ufl.SpatialCoordinate(msh)
+    u, p = ufl.split(w)
+    rest = inner(grad(u) * u, v) * dx - 20 * x[0] * v[1] * dx
+    linear = 0.1 * A(u, v) - p * div(v) * dx + div(u) * q * dx
+    bcs = [on_boundary(0.0, W.sub(0).sub(k)) for k in range(2)]
+    frac.NonlinearProblem(linear + rest, w, bcs=bcs).solve()
+    b = frac.assemble_vector(-rest)
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    for bc in bcs:
+        bc.set(b.array)
+    stokes = entries(frac.assemble_matrix(ufl.derivative(linear, w), bcs))
+    assert_equal(stokes @ whole(w), whole(b), 1e-7)
 
 
 def test_null_space_of_two_fields_together(square):

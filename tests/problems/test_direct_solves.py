@@ -12,11 +12,12 @@ from dense_copies import (
     assert_equal,
     assert_solved,
     entries,
+    irregular,
     on_boundary,
     whole,
 )
 from dolfinx import fem
-from support import p1, unit_mesh
+from support import cells_where, p1, unit_mesh
 from ufl import dx, inner
 
 import dolfinx_frac as frac
@@ -88,6 +89,38 @@ def test_own_ksp(poisson, package):
             assert_equal(whole(x), np.linalg.solve(matrix, whole(b)))
         A.shift(1.0)
     ksp.view()
+
+
+@pytest.mark.parametrize("package", [None, "mumps"])
+@pytest.mark.parametrize("with_shell", [True, False])
+def test_own_ksp_on_a_nest(poisson, package, with_shell):
+    """A nest of sparse matrices stays with PETSc's own factors."""
+    poisson.matrix()  # registers ours
+    W = poisson.V.clone()
+    p, q = ufl.TrialFunction(W), ufl.TestFunction(W)
+    first = frac.NonlocalForm(poisson.u, poisson.v, KERNEL) if with_shell else poisson.drift
+    A = frac.assemble_matrix([[first, inner(p, poisson.v) * dx], [inner(poisson.u, q) * dx, None]])
+    ksp, (x, b) = PETSc.KSP().create(A.comm), A.createVecs()
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    if package:
+        ksp.getPC().setFactorSolverType(package)
+    ksp.solve(irregular(b), x)
+    assert_equal(whole(x), np.linalg.solve(entries(A), whole(b)), 1e-9)
+    assert (ksp.getPC().getFactorMatrix().getType() == "python") == with_shell
+
+
+def test_factors_by_one_of_petscs_wrappers(poisson):
+    problem = frac.LinearProblem(
+        poisson.a, poisson.L, bcs=poisson.bcs, petsc_options={**LU, "pc_type": "redundant"}
+    )
+    assert_solved(problem, 1e-12)
+    problem.bcs = [
+        frac.volume_constraint(1.0, cells_where(poisson.V.mesh, lambda x: x[0] < 0.5), poisson.V),
+        *poisson.bcs,
+    ]
+    assert_solved(problem, 1e-12)
 
 
 def test_constants_in_the_null_space(poisson):

@@ -146,7 +146,7 @@ def test_shift_and_invert(small, inner_solver):
 def test_obstacle_problem(poisson, method, options):
     u, low, high = (function(poisson.V, lambda x, c=c: c + 0 * x[0]) for c in (0.0, -1.0, 0.15))
     F = frac.fractional_laplacian(u, poisson.v, 0.75) - poisson.L
-    options = {"snes_type": method, **options}
+    options = {"snes_type": method, "snes_linesearch_type": "basic", **options}
     problem = frac.NonlinearProblem(F, u, bcs=poisson.bcs, petsc_options=options)
     problem.solver.setVariableBounds(low.x.petsc_vec, high.x.petsc_vec)
     A, b = entries(poisson.matrix()), whole(poisson.load())
@@ -166,7 +166,8 @@ def test_bounds_on_one_of_two_fields(poisson, method):
         frac.fractional_laplacian(p, v, 0.75) + (p - q) * v * dx - poisson.L,
         frac.NonlocalForm(q, w, KERNEL) + (2 * q - p) * w * dx,
     ]
-    problem = frac.NonlinearProblem(F, [p, q], bcs=poisson.bcs, petsc_options={"snes_type": method})
+    options = {"snes_type": method, "snes_linesearch_type": "basic"}
+    problem = frac.NonlinearProblem(F, [p, q], bcs=poisson.bcs, petsc_options=options)
     low, high = problem.x.duplicate(), problem.x.duplicate()
     low.set(-1.0)
     high.set(1.0)
@@ -212,20 +213,21 @@ def test_bounded_minimisation(poisson, method):
         {"snes_mf": True},
         {"snes_type": "newtontr"},
         {"snes_lag_jacobian": 2},
+        pytest.param({"snes_type": "vinewtonrsls"}, marks=real_only),  # with no bounds
         {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
         {"ksp_type": "cg", "pc_type": "gamg"},
     ],
     ids=str,
 )
-def test_variants_of_newtons_method(poisson, options):
-    u = fem.Function(poisson.V)
-    cubic = inner(20 * u**3, poisson.v) * dx
-    F = frac.fractional_laplacian(u, poisson.v, 0.75) + cubic - poisson.L
-    frac.NonlinearProblem(F, u, bcs=poisson.bcs, petsc_options=options).solve()
-    b = frac.assemble_vector(poisson.L - cubic)
+def test_variants_of_newtons_method(small, options):
+    u = fem.Function(small.V)
+    cubic = inner(20 * u**3, small.v) * dx
+    F = frac.fractional_laplacian(u, small.v, 0.75) + cubic - small.L
+    frac.NonlinearProblem(F, u, bcs=small.bcs, petsc_options=options).solve()
+    b = frac.assemble_vector(small.L - cubic)
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    poisson.bcs[0].set(b.array)
-    assert_equal(whole(u), np.linalg.solve(entries(poisson.matrix()), whole(b)), 1e-6)
+    small.bcs[0].set(b.array)
+    assert_equal(whole(u), np.linalg.solve(entries(small.matrix()), whole(b)), 1e-6)
 
 
 @pytest.mark.complex
@@ -254,7 +256,7 @@ def test_petscs_preconditioners_on_a_block_system(small, options, kind):
 
 
 @pytest.mark.complex
-@pytest.mark.parametrize("preconditioner", ["jacobi", "fieldsplit", "python"])
+@pytest.mark.parametrize("preconditioner", ["jacobi", "fieldsplit", "python", "lu"])
 def test_own_ksp_on_a_nest_forth_and_back(small, preconditioner):
     W = small.V.clone()
     p, q = ufl.TrialFunction(W), ufl.TestFunction(W)

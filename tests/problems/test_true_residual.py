@@ -5,7 +5,16 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from dense_copies import KERNEL, Poisson, assert_equal, assert_solved, entries, whole
+from dense_copies import (
+    KERNEL,
+    Poisson,
+    assert_equal,
+    assert_solved,
+    entries,
+    irregular,
+    on_boundary,
+    whole,
+)
 from dolfinx import fem
 from support import function, p1, unit_mesh
 from ufl import dx
@@ -29,8 +38,9 @@ class Blind:
         y.setArray(x.array_r * (np.arange(x.local_size) % 2))
 
 
-@pytest.mark.parametrize("nonlinear", [False, True])
-def test_a_preconditioner_that_hides_the_residual(poisson, nonlinear):
+@pytest.mark.parametrize("case", ["linear", "nonlinear", "absolute tolerance"])
+def test_a_preconditioner_that_hides_the_residual(poisson, case):
+    nonlinear = case == "nonlinear"
     u = function(poisson.V, lambda x: 0 * x[0])
     if nonlinear:
         F = frac.fractional_laplacian(u, poisson.v, 0.4) - poisson.L
@@ -39,8 +49,10 @@ def test_a_preconditioner_that_hides_the_residual(poisson, nonlinear):
         problem = frac.LinearProblem(poisson.a, poisson.L, u=u)
     ksp = problem.solver.getKSP() if nonlinear else problem.solver
     ksp.setType("gmres")
+    if case == "absolute tolerance":
+        ksp.setTolerances(rtol=1e-14, atol=1e-9)
     ksp.getPC().setPythonContext(Blind())
-    with pytest.raises(RuntimeError, match="true relative residual.*CONVERGED_RTOL"):
+    with pytest.raises(RuntimeError, match="true relative residual.*CONVERGED_.TOL"):
         problem.solve()
     assert not whole(u).any()
 
@@ -75,6 +87,38 @@ def test_newton_finishes_a_small_field(poisson, size):
     found = whole(problem.solve()[1]) / size.value
     size.value = 1.0
     assert_equal(found, whole(frac.NonlinearProblem(small, q).solve()), 1e-6)
+
+
+def test_newton_with_a_penalty(poisson):
+    """The penalty's rows dwarf the others, and their residual is gone after one step."""
+    found, right, v = fem.Function(poisson.V), fem.Function(poisson.V), poisson.v
+
+    def F(u):
+        return frac.NonlocalForm(u, v, KERNEL) + (5 * u**3 - 30) * v * dx
+
+    frac.NonlinearProblem(F(found) + 1e13 * (found - 1) * v * ufl.ds, found).solve()
+    frac.NonlinearProblem(F(right), right, bcs=[on_boundary(1.0, poisson.V)]).solve()
+    assert_equal(whole(found), whole(right), 1e-6)
+
+
+def test_the_jacobian_is_the_residuals_derivative_in_constrained_columns_too(poisson):
+    u = function(poisson.V, lambda x: x[0])
+    F = frac.NonlocalForm(u, poisson.v, KERNEL) + (u - 1) * poisson.v * dx
+    problem = frac.NonlinearProblem(F, u, bcs=[on_boundary(2.0, poisson.V)])
+    problem.solve()
+    x, residual = irregular(problem.x.duplicate()), problem.x.duplicate()
+    problem.solver.computeFunction(x, residual)
+    assert_equal(whole(residual), entries(problem.A) @ (whole(x) - whole(problem.x)), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "option", [{"ksp_diagonal_scale": True}, {"ksp_pc_side": "right"}], ids=str
+)
+def test_options_that_transform_the_system(poisson, option):
+    problem = frac.LinearProblem(poisson.a, poisson.L, bcs=poisson.bcs, petsc_options=option)
+    right = np.linalg.solve(entries(poisson.matrix()), whole(poisson.load()))
+    for _ in range(2):
+        assert_equal(whole(problem.solve()), right, 1e-6)
 
 
 def test_newton_from_a_guess_with_a_huge_residual(poisson):
