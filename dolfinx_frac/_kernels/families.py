@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_frac._kernels.kernel import Domain, Gamma
 from dolfinx_frac._kernels.power import Power
 from dolfinx_frac._kernels.tempered import temper
-from dolfinx_frac._kernels.weighted import weigh
+from dolfinx_frac._kernels.weight import weigh
 
 # An attribute of the user's kernel, and what a value other than None or 0 makes of γ. They apply in
 # this order, to the power kernel.

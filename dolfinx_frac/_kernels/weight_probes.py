@@ -19,7 +19,8 @@ from dolfinx_frac._simd.lanes import Array
 type WeightFunction = Callable[[Array, Array], ArrayLike]
 
 _ANCHORS = 8  # cells that each rank offers as far partners
-_ROUNDING = 1e-4  # of the typical weight: a negative value that is taken for zero
+ROUNDING = 1e-4  # of the typical weight: a negative value that is taken for zero
+_KEPT = 10_000  # pairs on which a compiled formula is verified
 _SEGMENTS = 400  # at least this many are sampled for each size of cell
 _DEGREE = 14  # of the interpolant on a segment
 _FLOOR = 0.03  # of a(x, x): the variation of smaller values is measured against this
@@ -32,29 +33,42 @@ class Weight(NamedTuple):
     domain: Domain
     horizon: float
 
-    def _call(self, x: Array, y: Array) -> Array:
+    @property
+    def reach(self) -> float:
+        """The distance, in the user's unit, within which a value must be valid."""
+        return self.horizon * self.domain.length * (1 - 1e-5)
+
+    def at(self, x: Array, y: Array) -> Array:
+        """Return a(x, y), given the user's coordinates."""
         with np.errstate(all="ignore"):  # it is also called where its values don't count
-            values = self.function(self.domain.physical(x), self.domain.physical(y))
+            values = self.function(x, y)
+        if type(values) is np.ndarray and values.shape == x.shape[1:] and values.dtype == x.dtype:
+            return values
         return one_per_point(values, x.shape[1], "weight")
 
-    def on_mesh(self, x: Array, y: Array, typical: float = 0.0) -> Array:
-        """Return a(x, y), which must be finite and not negative within the horizon."""
-        values = self._call(x, y)
-        if values.min(initial=0) >= 0 and values.max(initial=0) < np.inf:
-            return values
+    def checked(self, values: Array, x: Array, y: Array, typical: float) -> Array:
+        """Return what `at` gave, which must be finite and not negative within the horizon."""
         valid = (values >= 0) & (values < np.inf)
-        counts = np.linalg.norm(x - y, axis=0) < self.horizon * (1 - 1e-5)
-        for i in np.flatnonzero(counts & ~valid & ~(abs(values) <= _ROUNDING * typical))[:1]:
+        if valid.all():
+            return values
+        counts = np.linalg.norm(x - y, axis=0) < self.reach
+        for i in np.flatnonzero(counts & ~valid & ~(abs(values) <= ROUNDING * typical))[:1]:
             raise ValueError(
                 f"weight must be finite and positive or zero, but it is {values[i]:g} at "
-                f"{self.describe(x, y, i)}. To cut the kernel off, use horizon=; the weight's "
+                f"x = {x[:, i]}, y = {y[:, i]}. To cut the kernel off, use horizon=; the weight's "
                 "values beyond it don't count."
             )
         return np.where(valid, values, 0.0)
 
+    def on_mesh(self, x: Array, y: Array, typical: float) -> Array:
+        """Return a(x, y), checked."""
+        x, y = self.domain.physical(x), self.domain.physical(y)
+        return self.checked(self.at(x.copy(), y.copy()), x, y, typical)
+
     def anywhere(self, x: Array, y: Array) -> Array:
         """Return a(x, y) with x moved into the mesh's box, or NaN where it is not a weight."""
-        values = self._call(np.clip(x, *self.domain.box[:, :, None]), y)
+        x = np.clip(x, *self.domain.box[:, :, None])
+        values = self.at(self.domain.physical(x), self.domain.physical(y))
         return np.where((values >= 0) & (values < np.inf), values, np.nan)
 
     def describe(self, x: Array, y: Array, i: int | np.integer) -> str:
@@ -69,6 +83,7 @@ class Probes(NamedTuple):
     horizon: float  # the kernel's, or the distance at which the weight ends if that is less
     variation: Array  # as in Gamma
     digest: bytes  # of the samples
+    pairs: tuple[Array, Array]  # some near, far and coincident ones, in the user's coordinates
 
 
 def probe_weight(weight: Weight) -> Probes:
@@ -87,7 +102,9 @@ def probe_weight(weight: Weight) -> Probes:
             )
     horizon = min(weight.horizon, _support(weight, x, y, values, typical))
     variation = _variation(weight._replace(horizon=horizon))
-    return Probes(typical, horizon, variation, hashlib.sha1(values.tobytes()).digest())
+    kept = np.random.default_rng(0).integers(x.shape[1] or 1, size=min(x.shape[1], _KEPT))
+    pairs = domain.physical(x[:, np.tile(kept, 2)]), domain.physical(np.c_[y[:, kept], x[:, kept]])
+    return Probes(typical, horizon, variation, hashlib.sha1(values.tobytes()).digest(), pairs)
 
 
 def _within(x: Array, y: Array, horizon: float) -> Array:

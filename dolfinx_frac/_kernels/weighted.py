@@ -1,53 +1,73 @@
-"""A weight: another kernel times the user's a(x, y), which compiled code calls back."""
+"""A weight: another kernel times the user's a(x, y), which is behind the address of a C function.
 
-import ctypes
+That is the weight's compiled formula if it has one, or else a callback into Python. Both take the
+user's coordinates in float64. `weight.py` makes them.
+"""
+
+import math
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from dolfinx_frac._kernels.kernel import (
-    KERNEL_POINT,
-    Domain,
-    Gamma,
-    Kernel,
-    KernelValues,
-    PointPairs,
-)
-from dolfinx_frac._kernels.weight_probes import Weight, WeightFunction, probe_weight
-from dolfinx_frac._runtime.jit import inlined, internal, unsigned
+from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, PointPairs
+from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._runtime.parts import part
-from dolfinx_frac._simd.lanes import LANES, Array, Vector
+from dolfinx_frac._simd.geometry import dot, minus
+from dolfinx_frac._simd.lanes import (
+    LANES,
+    Array,
+    Vector,
+    add_to,
+    in_precision_of,
+    load,
+    spread,
+    store,
+    to_bits,
+)
+from dolfinx_frac._simd.power import log2
 from dolfinx_frac._simd.records import offsets_of
 
 
-class _Request(NamedTuple):
-    """The rows of what compiled code hands to the callback, with a column for each pair."""
+class _Spare(NamedTuple):
+    """The rows of `KernelValues.spare`, with a column for each pair in each lane."""
 
-    x: int = 3
+    answer: int = 1  # a(x, y)
+    x: int = 3  # for the callback
     y: int = 3
-    answer: int = 1  # log2 of the weight over its typical value
+    points: int = 6  # not by pair: (n + m, 3, LANES), each point once
     end: int = 0
 
 
-_REQUEST = offsets_of(_Request())
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int64, ctypes.c_int64)
+class _Frame(NamedTuple):
+    """The rows of `Weighted.frame`."""
+
+    matrix: int = 3  # the user's coordinates are matrix @ place + offset
+    offset: int = 1
+    low: int = 1  # the corners of the mesh's box
+    high: int = 1
+    end: int = 0
+
+
+SPARE, _FRAME = offsets_of(_Spare()), offsets_of(_Frame())
 _ZERO = 2.0**-70  # stands for a weight of zero, relative to the typical one
 _NEGLIGIBLE = 1e-13  # the far field's bases need not follow the weight below this
 
 
 @intrinsic
-def _call_back(_: Any, address: Any, request: Any, count: Any, on_mesh: Any) -> Any:
-    """Call the C function ``void(double *request, int64 count, int64 on_mesh)``."""
+def _call(_: Any, address: Any, array: Any, integers: Any) -> Any:
+    """Call the C function ``void(double *array, int64, int64, ...)``."""
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
-        data = context.make_array(sig.args[1])(context, builder, values[1]).data
-        kind = ir.FunctionType(ir.VoidType(), [data.type, values[2].type, values[3].type])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), [data, *values[2:]])
+        data = context.make_array(array)(context, builder, values[1]).data
+        pairs = zip(cgutils.unpack_tuple(builder, values[2]), integers, strict=True)
+        operands = [data, *(context.cast(builder, *pair, types.int64) for pair in pairs)]
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), operands)
 
-    return types.void(types.int64, request, types.int64, types.int64), emit
+    return types.void(types.int64, array, integers), emit
 
 
 @part
@@ -55,31 +75,38 @@ class Weighted(NamedTuple):
     """A `Kernel`."""
 
     base: Kernel
-    callback: int  # its address
+    formula: int  # the address of a `Formula`'s code, or 0
+    constants: int  # and of its constants
+    callback: int  # of ``void(double *spare, int64 columns, int64 check)``
+    frame: Array
+    typical: float
+    least: float  # a value at or below this is an error,
+    reach: float  # if the points are closer than this, in the user's unit
 
     @property
     def spare_per_pair(self) -> int:
-        return max(self.base.spare_per_pair, _REQUEST.end)
+        return max(self.base.spare_per_pair, SPARE.end)
 
     @internal
     def evaluate(self, xs: Array, ys: Array, pairs: PointPairs, values: KernelValues) -> None:
         self.base.evaluate(xs, ys, pairs, values)
-        columns = 1 if pairs.paired else pairs.m
-        request, count = values.spare, pairs.n * columns * LANES
+        spare, m = values.spare, pairs.n if pairs.paired else pairs.m
+        _place(self.frame, xs, pairs.n, not pairs.on_mesh, values, _points_of(pairs, 0, 0)[0])
+        _place(self.frame, ys, m, False, values, _points_of(pairs, 0, 0)[1])
+        columns = _columns(pairs)
+        if self.formula:
+            for i in range(pairs.n):
+                x, y = _points_of(pairs, i, 0)
+                _call(self.formula, spare, (x, y, columns, i * columns * LANES, self.constants))
+        else:
+            _ask_python(self.callback, pairs, spare, 0)
+        if pairs.on_mesh and _has_fault(pairs, spare, self.least, self.reach):
+            _ask_python(self.callback, pairs, spare, 1)
+        floor, scale = _ZERO if pairs.on_mesh else _NEGLIGIBLE, 1.0 / self.typical
         for pair in range(pairs.n * columns):
-            i = pair // columns
-            j = i if pairs.paired else pair % columns
-            for axis in range(3):
-                for lane in range(LANES):
-                    at, origin = axis * count + pair * LANES + lane, values.origin[axis, lane]
-                    x, y = xs[i, KERNEL_POINT.place + axis], ys[j, KERNEL_POINT.place + axis]
-                    request[unsigned(at + _REQUEST.x * count)] = origin + x[lane]
-                    request[unsigned(at + _REQUEST.y * count)] = origin + y[lane]
-        _call_back(self.callback, request, count, pairs.on_mesh)
-        for pair in range(pairs.n * columns):
-            for lane in range(LANES):
-                answer = request[unsigned(_REQUEST.answer * count + pair * LANES + lane)]
-                values.logarithm[pair, lane] += answer
+            value = load(spare, pair * LANES) * scale
+            value = max(value * (value < math.inf), 0.0) + floor  # max takes NaN to 0
+            add_to(values.logarithm, pair, log2(in_precision_of(xs, value)))
 
     @inlined
     def order_slope(self, xs: Array, i: int, ys: Array, j: int) -> Vector:
@@ -94,47 +121,69 @@ class Weighted(NamedTuple):
         return self.base.importance(distance)
 
 
-class _Callback:
-    """Owns the C function. An exception can't pass through compiled code, so `check` raises it."""
-
-    def __init__(self, weight: Weight, typical: float) -> None:
-        errors: list[BaseException] = []
-
-        def answer(pointer: Any, count: int, on_mesh: int) -> None:
-            try:
-                rows = np.ctypeslib.as_array(pointer, (_REQUEST.end, count))
-                x, y = rows[_REQUEST.x : _REQUEST.y], rows[_REQUEST.y : _REQUEST.answer]
-                rows[_REQUEST.answer] = 0.0
-                if errors:
-                    return
-                if on_mesh:
-                    values = np.maximum(weight.on_mesh(x, y, typical) / typical, _ZERO)
-                else:
-                    values = np.nan_to_num(weight.anywhere(x, y) / typical) + _NEGLIGIBLE
-                rows[_REQUEST.answer] = np.log2(values)
-            except BaseException as error:
-                errors.append(error)
-
-        self._errors, self._function = errors, _CALLBACK(answer)
-        self.address = ctypes.cast(self._function, ctypes.c_void_p).value or 0
-
-    def check(self) -> None:
-        """Raise the first exception that an evaluation met."""
-        if self._errors:
-            raise self._errors[0]
+@inlined
+def _columns(pairs: PointPairs) -> int:
+    return 1 if pairs.paired else pairs.m
 
 
-def weigh(gamma: Gamma, function: WeightFunction, domain: Domain) -> Gamma:
-    """Multiply a kernel by a(x, y). Collective."""
-    probes = probe_weight(Weight(function, domain, gamma.horizon))
-    callback = _Callback(Weight(function, domain, probes.horizon), probes.typical)
-    # Each look at a bound method gives a new object.
-    identity = id(getattr(function, "__self__", None)), id(getattr(function, "__func__", function))
-    return gamma._replace(
-        kernel=Weighted(gamma.kernel, callback.address),
-        horizon=probes.horizon,
-        variation=gamma.variation + probes.variation,
-        scale=gamma.scale * probes.typical,
-        fingerprint=gamma.fingerprint + repr(identity).encode() + probes.digest,
-        check=callback.check,
-    )
+@inlined
+def _points_of(pairs: PointPairs, i: int, column: int) -> tuple[int, int]:
+    """Return where a pair's two points start in the spare array."""
+    first = SPARE.points * pairs.n * _columns(pairs) * LANES
+    return first + 3 * LANES * i, first + 3 * LANES * (pairs.n + column + i * pairs.paired)
+
+
+@inlined
+def _point(spare: Array, at: int) -> tuple[Vector, Vector, Vector]:
+    return load(spare, at), load(spare, at + LANES), load(spare, at + 2 * LANES)
+
+
+@inlined
+def _coordinate(frame: Array, points: Array, i: int, c: int, clip: bool, origin: Array) -> Vector:
+    x = load(origin, c) + in_precision_of(origin, load(points, (i, KERNEL_POINT.place + c)))
+    return min(max(x, frame[_FRAME.low, c]), frame[_FRAME.high, c]) if clip else x
+
+
+@internal
+def _place(frame: Array, points: Array, n: int, clip: bool, values: KernelValues, at: int) -> None:
+    """Write n points in the user's coordinates; if ``clip``, moved into the mesh's box."""
+    for i in range(n):
+        x = _coordinate(frame, points, i, 0, clip, values.origin)
+        y = _coordinate(frame, points, i, 1, clip, values.origin)
+        z = _coordinate(frame, points, i, 2, clip, values.origin)
+        for c in range(3):
+            turned = x * frame[c, 0] + y * frame[c, 1] + z * frame[c, 2]
+            store(values.spare, at + (3 * i + c) * LANES, turned + frame[_FRAME.offset, c])
+
+
+@internal
+def _ask_python(callback: int, pairs: PointPairs, spare: Array, check: int) -> None:
+    columns = _columns(pairs)
+    count = pairs.n * columns * LANES
+    for c in range(3):
+        for i in range(pairs.n):
+            for column in range(columns):
+                x, y = _points_of(pairs, i, column)
+                at = c * count + (i * columns + column) * LANES
+                store(spare, at + SPARE.x * count, load(spare, x + c * LANES))
+                store(spare, at + SPARE.y * count, load(spare, y + c * LANES))
+    _call(callback, spare, (count, check))
+
+
+@internal
+def _has_fault(pairs: PointPairs, spare: Array, least: float, reach: float) -> bool:
+    """Tell whether an answer that counts is negative, infinite or NaN."""
+    columns, valid = _columns(pairs), spread(spare, 1.0)
+    for pair in range(pairs.n * columns):
+        valid *= _is_valid(load(spare, pair * LANES), least)
+    for pair in range(pairs.n * columns if to_bits(1.0 - valid) else 0):
+        x, y = _points_of(pairs, pair // columns, pair % columns)
+        z = minus(_point(spare, x), _point(spare, y))
+        if to_bits((dot(z, z) < reach * reach) - _is_valid(load(spare, pair * LANES), least)):
+            return True
+    return False
+
+
+@inlined
+def _is_valid(value: Vector, least: float) -> Vector:
+    return (least < value) * (value < math.inf)
