@@ -100,10 +100,12 @@ def fit_coefficients(
     diameter: np.ndarray,
     poles: np.ndarray,
     tol: float,
+    allowed: np.ndarray,
 ) -> Fit:
     """Fit the owned cells, whose diameters are in units of ``length``. Collective.
 
     ``poles`` has, for cells on the boundary, the order at which the exterior's energy diverges.
+    ``allowed`` has, by degree, the misfit of ln γ that a fit may leave, in the mean square.
     """
     dim, n = space.dim, space.cell_count
     fit = Fit(np.zeros((n, 2, 1)), np.zeros(n, np.int8), *np.zeros((2, n, 2)))
@@ -138,7 +140,7 @@ def fit_coefficients(
         residual = np.sqrt(np.maximum(far**2 @ rule.tails, near**2 @ rule.tails))
         out.variation[cells], top = _RANGE * residual[:, :2], residual.shape[1] - 1
         residual += misfit * (4 / np.maximum(np.abs(poles[cells] - highest), 0.02))[:, None]
-        degree = np.minimum((residual > tol / 2 * np.arange(1, top + 2)).sum(axis=1), top)
+        degree = np.minimum((residual > allowed[: top + 1]).sum(axis=1), top)
         terms = len(rule.synthesis)
         modes = np.stack([s_modes[:, :terms], far[:, :terms]], axis=1)
         modes *= 1 - rule.tails[:terms].T[degree, None]
@@ -155,7 +157,7 @@ def fit_coefficients(
         fit = fit._replace(polynomials=np.pad(fit.polynomials, wider))
         parts = chunks(np.full(len(pending), len(rule.points)), _SAMPLES_PER_CHUNK)
         workers.run(fit_cells, [(rule, sample, fit, pending[part]) for part in parts])
-        pending = pending[error[pending] > tol / 2 * (top + 1)]
+        pending = pending[error[pending] > allowed[top]]
         if not anywhere(space.comm, len(pending)):
             break
     with together(space.comm):

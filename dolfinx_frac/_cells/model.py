@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_frac._cells.exterior import Boundary, boundary_facets, read_boundary, require_flat
 from dolfinx_frac._cells.fitting import fit_coefficients
+from dolfinx_frac._cells.gaps import count_bodies, has_narrow_gap
 from dolfinx_frac._cells.geometry import Chart, Geometry, read_geometry
 from dolfinx_frac._cells.grades import choose_grades
 from dolfinx_frac._cells.jumps import Jumps, read_jumps
@@ -27,7 +28,7 @@ from dolfinx_frac._cells.topology import surveyed
 from dolfinx_frac._h2.tree import ACTIVE, PASSIVE
 from dolfinx_frac._kernels.families import read_gamma
 from dolfinx_frac._kernels.kernel import Domain, Gamma
-from dolfinx_frac._quadrature.settings import CUT_FLOOR, Settings
+from dolfinx_frac._quadrature.settings import CUT_FLOOR, Settings, allowed_misfit
 from dolfinx_frac._quadrature.simplex import term_count
 from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import agreed, extent, together, warn
@@ -50,6 +51,8 @@ class Model(NamedTuple):
     jumps: Jumps | None  # None if all functions of the space are continuous
     scale: float  # factor between the integrals of the simplices and the true ones
     contrast: float  # between the kernel's strengths in neighbouring cells
+    connected: bool  # whether the mesh is one body
+    narrow_gap: bool  # whether the mesh nearly touches itself; sought for degrees below 2 only
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
     @property
@@ -111,7 +114,9 @@ def read_model(
     if exterior is not None:
         require_flat(space, geometry)
         poles[survey.boundary.any(axis=1)] = 1 - (exterior_value(exterior, "s") or 0.0)
-    fit = fit_coefficients(workers, space, kernel, length, geometry.diameter, poles, tol)
+    gap = space.element.degree < 2 and has_narrow_gap(comm, geometry, survey.boundary)
+    allowed = allowed_misfit(tol, space.element.degree, space.element.continuous and not gap)
+    fit = fit_coefficients(workers, space, kernel, length, geometry.diameter, poles, tol, allowed)
     polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
     grade = np.maximum(fit.degree, choose_grades(space, variation, fit.nearness, tol))
 
@@ -157,6 +162,8 @@ def read_model(
         jumps,
         scale,
         contrast,
+        connected=count_bodies(comm, survey.vertices) == 1,
+        narrow_gap=gap,
         fingerprint=comm.allreduce(int.from_bytes(digest.digest()), MPI.BXOR),
     )
 

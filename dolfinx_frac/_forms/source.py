@@ -74,7 +74,11 @@ class Source:
         if host not in self._settings:
             with together(host.comm):
                 settings = choose_settings(
-                    host.dim, self._tol, self._overrides, host.element.degree
+                    host.dim,
+                    self._tol,
+                    self._overrides,
+                    host.element.degree,
+                    host.element.continuous,
                 )
             for name, value in settings._asdict().items():
                 agreed(host.comm, name, value)

@@ -68,15 +68,16 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
 
 
 def _choose_rules(model: Model, simplices: Simplices, stretch: float, gradient: bool) -> Rules:
-    dim = model.space.dim
+    dim, element = model.space.dim, model.space.element
     contacts = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
     demands = Demands(
         dim,
-        model.space.element.degree,
+        element.degree,
+        element.continuous,
         model.settings.quadrature_tol,
         grade=int(extent(model.space.comm, simplices.grade)[1]),
         contacts=tuple(contact for contact, present in contacts.items() if present),
-        safety=safety_factor(model.contrast, stretch ** (1 / max(dim - 1, 1))),
+        safety=safety_factor(model.contrast, stretch ** (1 / max(dim - 1, 1)), model.narrow_gap),
         horizon=model.gamma.horizon < math.inf,
         gradient=gradient,
     )

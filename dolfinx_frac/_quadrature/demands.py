@@ -19,12 +19,24 @@ _ERROR = np.array(
         [[0, 0.0, 0.1, 0.05], [0, 10.0, 0.4, 0.1]],
     ]
 )
+# By the element's degree and continuity: the degrees that go to the product of basis functions, and
+# factors on the constants for separated and touching pairs. P1 sets the standard.
+_ELEMENTS = {
+    (0, False): (1, 3.0, 6.0),
+    (1, True): (2, 1.0, 1.0),
+    (1, False): (2, 1.5, 3.0),
+    (2, True): (4, 1.5, 1.0),
+    (3, True): (6, 1.5, 1.0),
+}
 # By dimension, in cell diameters: the closest that far blocks come, and near ones' usual farthest.
 _FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.6, 3.0)]
 # By dimension: the constant and the inverse order of the error on a piece that the horizon cuts.
 _CUT = [(0.0, 1.0), (0.3, 0.4), (0.06, 0.25)]
 _SPLIT_DEGREE = (21, 21, 13)  # for P1
 _HIGHEST_SPLIT_DEGREE = (31, 25, 15)
+# Touching pieces of flat cells, closer than this ratio, err by more than the model says at low
+# degrees. They are served as if tol were no more than this.
+_FLAT_RATIO, _FLAT_TOL = 0.25, 3e-3
 _PAIR_COST = 60  # of integrating one pair on its own, in evaluations of the kernel on all lanes
 
 
@@ -33,6 +45,7 @@ class Demands(NamedTuple):
 
     dim: int
     degree: int  # of the element
+    continuous: bool
     tol: float
     grade: int  # the highest of any cell
     contacts: tuple[int, ...]  # the ways in which simplices touch
@@ -41,19 +54,26 @@ class Demands(NamedTuple):
     gradient: bool
 
 
-@functools.lru_cache(maxsize=32)
-def build_rules(demands: Demands) -> Rules:
-    """Tabulate the rules.
+def _least_ratios(reduction: np.ndarray, spent: int) -> np.ndarray:
+    """Return, along a new axis of degrees, the ratio at which errors fall by these factors.
 
     A simplex whose distance from the singularity is ``ratio`` diameters has a Bernstein ellipse
     of parameter ρ = 2 ratio + sqrt(4 ratio² + 1). A rule of degree q leaves an error proportional
-    to ρ^-(q + 1 - m), where m degrees go to the product of basis functions.
+    to ρ^-(q + 1 - spent), as so many degrees go to the product of basis functions.
     """
+    rho = np.maximum(reduction[..., None], 3.0) ** (1 / np.arange(1, DEGREES + 1 - spent))
+    return np.concatenate([np.full((*reduction.shape, spent), np.inf), (rho - 1 / rho) / 4], -1)
+
+
+@functools.lru_cache(maxsize=32)
+def build_rules(demands: Demands) -> Rules:
+    """Tabulate the rules."""
     dim, tol, basis = demands.dim, demands.tol, 2 * demands.degree
-    ratio = np.full((2, 4, DEGREES), np.inf)
-    error = _ERROR[dim - 1] * [[demands.safety], [1]]
-    rho = np.maximum(error[:, :, None] / tol, 3.0) ** (1 / np.arange(1, DEGREES + 1 - basis))
-    ratio[:, :, basis:] = (rho - 1 / rho) / 4
+    spent, separated, touching = _ELEMENTS.get((demands.degree, demands.continuous), (basis, 2, 3))
+    error = _ERROR[dim - 1] * [[demands.safety * separated], [touching]]
+    ratio = _least_ratios(error / tol, spent)
+    flat = _least_ratios(error[1] / min(tol, _FLAT_TOL), spent).clip(max=_FLAT_RATIO)
+    ratio[1] = np.maximum(ratio[1], flat)
     far, least = (
         exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]
     )
@@ -68,7 +88,7 @@ def build_rules(demands: Demands) -> Rules:
         ratio,
         index,
         basis_degree=basis,
-        separated_excess=max(basis - 1, 0),
+        separated_excess=basis - (demands.degree == 1 and demands.continuous),
         far_degree=far,
         least_degree=least,
         block_degree=min(far + 5, 11 + max(basis, 2), split),

@@ -10,10 +10,11 @@ import numpy as np
 TOP_FIT_DEGREE = 8
 # By dimension: the best accuracy of pairs that a horizon cuts.
 CUT_FLOOR = (0.0, 0.0, 1e-4)
-# By dimension and the element's degree: cells in a leaf cluster.
-_LEAF_SIZE = [(16, 16, 16, 16), (32, 64, 16, 16), (96, 256, 48, 32)]
+# Cells in a leaf cluster, by the element's degree and continuity, and then by dimension.
+_LEAF_SIZE = {(0, False): (16, 32, 96), (1, True): (16, 64, 256), (2, True): (16, 16, 64)}
+_SMALLEST_LEAF = (16, 16, 32)  # for all other elements
 # By dimension, in tolerances: the errors of skeleton, modes and couplings.
-_ERROR_SHARES = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.35), (1.0, 0.7, 0.5)]
+_ERROR_SHARES = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.36), (1.0, 0.7, 0.52)]
 
 
 class Settings(NamedTuple):
@@ -28,15 +29,19 @@ class Settings(NamedTuple):
 
 
 def choose_settings(
-    dim: int, tol: object, overrides: Mapping[str, float] | None = None, degree: int = 1
+    dim: int,
+    tol: object,
+    overrides: Mapping[str, float] | None = None,
+    degree: int = 1,
+    continuous: bool = True,
 ) -> Settings:
-    """Return the settings for a tolerance and an element's degree, having checked the user's."""
+    """Return the settings for a tolerance and an element, having checked the user's."""
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real):
         raise TypeError(f"tol must be a number from 1e-6 to 1e-2, not {type(tol).__name__}.")
     tol = float(tol)
     if not 0.999999e-6 <= tol <= 1.000001e-2:
         raise ValueError(f"tol must lie between 1e-6 and 1e-2, but it is {tol:g}.")
-    leaf_size = _LEAF_SIZE[dim - 1][min(degree, 3)]
+    leaf_size = _LEAF_SIZE.get((degree, continuous), _SMALLEST_LEAF)[dim - 1]
     settings = Settings(tol, tol, tol, leaf_size, (0.9, 0.36, 0.3)[dim - 1], tol >= 5e-5)
     changes = {}
     for name, value in dict(overrides or {}).items():
@@ -55,24 +60,38 @@ def typical_rank(dim: int, settings: Settings) -> float:
 
 
 def compression_goal(
-    dim: int, settings: Settings, orders: tuple[float, float], contrast: float
+    dim: int, settings: Settings, orders: tuple[float, float], contrast: float, connected: bool
 ) -> tuple[float, float, float, int]:
     """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies.
 
     The error of dropping a mode is seen only by functions that are rough inside the cluster. The
-    higher the order, the more energy those have in the near field, unless the kernel is far
-    stronger elsewhere: ``contrast`` is the ratio of its strongest and weakest amplitude.
+    higher the order, the more energy those have in the near field; but a step between two bodies
+    has none there. And where the kernel is far stronger elsewhere, the far field holds most of the
+    energy at any order: ``contrast`` is the ratio of the strongest and the weakest amplitude.
     """
-    gain = max(1.0, 40.0 ** orders[0] / math.sqrt(contrast))
-    a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol * [gain**0.4, gain, gain]
+    root = math.sqrt(contrast)
+    gain = max(40.0 ** orders[0] / root if connected else 0.0, min(4 / root, 1.0), 0.3)
+    gains = [min(gain**0.4, gain), gain, gain]
+    a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol * gains
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
 
 
-def safety_factor(contrast: float, aspect: float) -> int:
+def allowed_misfit(tol: float, degree: int, continuous: bool) -> np.ndarray:
+    """Return the error in ln γ that a fit of each degree may leave, for an element.
+
+    A misfit has no mean in its cell, so P1, whose gradient is constant there, hardly sees it.
+    Higher degrees can put their energy where it is largest, and jumps put it on the facets.
+    """
+    if degree == 1 and continuous:
+        return tol / 2 * np.minimum(np.arange(1, TOP_FIT_DEGREE + 2), 3)
+    return np.full(TOP_FIT_DEGREE + 1, tol / (16 if degree == 2 and continuous else 28))
+
+
+def safety_factor(contrast: float, aspect: float, gap: bool) -> int:
     """Return how much more than usual the pairs that don't touch can matter.
 
-    Next to a much stronger cell they hold most of a weak cell's energy, and on thin cells their
-    errors all have one sign.
+    Next to a much stronger cell they hold most of a weak cell's energy, across a narrow ``gap``
+    all of a step's, and on thin cells their errors all have one sign.
     """
-    return round(min(contrast, 6.0) * (2 if aspect > 8 else 1))
+    return round(max(min(contrast, 6.0), 5.0 * gap) * (2 if aspect > 8 else 1))

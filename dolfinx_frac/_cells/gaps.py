@@ -1,0 +1,64 @@
+"""Finds gaps in a mesh, across which cells that don't touch hold all of a function's energy."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_frac._cells.geometry import Geometry
+from dolfinx_frac._cells.simplices import facets_of, outward_normals
+from dolfinx_frac._runtime.collective import anywhere
+from dolfinx_frac._runtime.exchange import Route, offsets
+from dolfinx_frac._survey.boxes import Delivery, around, meeting
+
+_NARROW = 2.0  # in cell diameters; the rules for pairs that are farther apart have room to spare
+_OPPOSITE = -0.7  # the cosine between two normals
+
+
+def _components(count: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the number of components of the graph with these edges, and each node's."""
+    graph = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)
+
+
+def count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
+    """Count the mesh's connected parts, given the owned cells' global vertices. Collective."""
+    ids, local = np.unique(vertices, return_inverse=True)
+    local = local.reshape(vertices.shape)
+    count, part = _components(len(ids), local[:, :-1].ravel(), local[:, 1:].ravel())
+    if comm.size == 1:
+        return count
+    # The parts that have a vertex meet on one rank, and all ranks learn which of them are joined.
+    first = offsets(np.array(comm.allgather(count)))
+    block = comm.allreduce(int(ids.max(initial=0)), MPI.MAX) // comm.size + 1
+    rows = Route(comm, ids // block).send(np.column_stack([ids, first[comm.rank] + part]))
+    ids, part = rows[np.argsort(rows[:, 0], kind="stable")].T
+    joins = np.unique(np.column_stack([part[:-1], part[1:]])[ids[:-1] == ids[1:]], axis=0)
+    return _components(first[-1], *np.concatenate(comm.allgather(joins)).T)[0]
+
+
+def has_narrow_gap(comm: MPI.Comm, geometry: Geometry, boundary: np.ndarray) -> bool:
+    """Tell whether two boundary facets face each other at close range. Collective.
+
+    ``boundary`` is a mask as `facets_of` takes it. A curve or a surface that bends may always come
+    close to itself.
+    """
+    dim = boundary.shape[1] - 1
+    if geometry.chart.span > dim:
+        return True
+    cells, local = facets_of(boundary)
+    corners = geometry.corners[cells[:, None], local]
+    centres, normals = corners[:, :dim].mean(axis=1).T[:dim], outward_normals(corners, dim).T[:dim]
+    reach, points = around(centres[None], _NARROW * geometry.diameter[cells]), around(centres[None])
+    delivery = Delivery(comm, reach, points)
+    their_centres, their_normals = delivery.send(centres), delivery.send(normals)
+
+    def facing(i: np.ndarray, j: np.ndarray) -> bool:
+        opposite = (their_normals.take(i, axis=1) * normals.take(j, axis=1)).sum(axis=0) < _OPPOSITE
+        i, j = i[opposite], j[opposite]
+        return bool(
+            np.any((their_normals[:, i] * (centres[:, j] - their_centres[:, i])).sum(0) > 0)
+        )
+
+    return anywhere(comm, any(facing(*pairs) for pairs in meeting(delivery.send(reach), points)))
