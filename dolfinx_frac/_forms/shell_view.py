@@ -39,9 +39,9 @@ def part_bytes(operator: Operator, comm: MPI.Comm) -> dict[str, int]:
 def _describe_operator(operator: Operator, comm: MPI.Comm) -> list[str]:
     """Return lines on an operator's blocks, ranks and bytes. Collective."""
     smooth, ranks = operator.smooth, operator.block_table[:, 4]
-    ranks = ranks[ranks >= 0].astype(np.int64)
+    dense, ranks = np.count_nonzero(ranks < 0), ranks[ranks >= 0].astype(np.int64)
     near, far, total, nested = comm.allreduce(
-        np.array([len(smooth.near), len(ranks), ranks.sum(), smooth.passes.transfers.nbytes])
+        np.array([dense, len(ranks), ranks.sum(), smooth.passes.transfers.nbytes])
     )
     largest = max(comm.allgather(ranks.max(initial=0)))
     size = part_bytes(operator, comm)

@@ -5,23 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import (
-    BOTH,
-    FORWARD,
-    PADDING,
-    TRANSPOSED,
-    BlockList,
-    Blocks,
-    BlockStore,
-    with_padding,
-)
+from dolfinx_frac._h2.blocks import Blocks, with_padding
 from dolfinx_frac._h2.centring import Weights
 from dolfinx_frac._h2.coupling import Catalogue, couple
 from dolfinx_frac._h2.partition import Partition
+from dolfinx_frac._h2.product import FORWARD, TRANSPOSED, add_product
 from dolfinx_frac._h2.skeleton import Compression, Skeletons, skeletonise
+from dolfinx_frac._h2.strips import Strips, StripStore, pack_bases
 from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
+from dolfinx_frac._runtime.jit import compiled, signed
 from dolfinx_frac._runtime.workers import Workers, chunks
+from dolfinx_frac._simd.lanes import SHORT, add_to, load_short, spread, total
 
 _WORK_PER_CHUNK = 40_000
 _ENTRIES_PER_CHUNK = 600_000
@@ -30,18 +25,61 @@ _ENTRIES_PER_CHUNK = 600_000
 class Passes(NamedTuple):
     """The upward and downward passes, on vectors that start with all clusters' coefficients."""
 
-    transfers: BlockList  # children to parent, deepest first
+    transfers: Strips  # children to parent, deepest first
     ghosts: Exchange  # fetches remote clusters' coefficients
     own: int  # number of own coefficients; the remote ones follow
     size: int
 
-    def run(self, x: np.ndarray, y: np.ndarray, blocks: BlockList) -> None:
-        """Carry the leaves' coefficients in x up, across the blocks, and down to those in y."""
-        self.transfers.apply(x, x, FORWARD)
+    def up(self, x: np.ndarray) -> None:
+        """Fill in all coefficients from those of the leaves. Collective."""
+        add_product(self.transfers, x, x, FORWARD)
         x[self.own : self.size] = self.ghosts.pull(x[: self.own])
-        blocks.apply(x, y, BOTH)
+
+    def down(self, y: np.ndarray) -> None:
+        """Add all coefficients to those of the leaves. Collective."""
         self.ghosts.push(y[self.own : self.size], y)
-        self.transfers.apply(y, y, TRANSPOSED)
+        add_product(self.transfers, y, y, TRANSPOSED)
+
+    def from_below(self, leaves: list[Blocks]) -> "Passes":
+        """Return passes that start a level lower, with these bases. The list is emptied."""
+        store = StripStore()
+        while leaves:
+            store.add(pack_bases(leaves.pop(0)))
+        store.add(self.transfers)
+        return self._replace(transfers=store.joined())
+
+
+@compiled
+def _restrict(blocks: Blocks, charges: np.ndarray, out: np.ndarray) -> None:
+    at = mode = point = 0
+    for b in range(len(blocks.layout)):
+        n = signed(blocks.layout[b, 3])
+        for _ in range(blocks.layout[b, 1]):
+            for c in range(len(out)):
+                row, sums = charges[c], spread(load_short(blocks.data, 0), 0.0)
+                for j in range(0, n - SHORT + 1, SHORT):
+                    sums += load_short(blocks.data, at + j) * load_short(row, point + j)
+                out[c, mode] = total(sums)
+                for j in range(n - n % SHORT, n):
+                    out[c, mode] += blocks.data[at + j] * row[point + j]
+            at, mode = at + n, mode + 1
+        point += n
+
+
+@compiled
+def _extend(blocks: Blocks, coefficients: np.ndarray, out: np.ndarray) -> None:
+    at = mode = point = 0
+    for b in range(len(blocks.layout)):
+        n = signed(blocks.layout[b, 3])
+        for _ in range(blocks.layout[b, 1]):
+            for c in range(len(out)):
+                row, factor = out[c], coefficients[c, mode]
+                for j in range(0, n - SHORT + 1, SHORT):
+                    add_to(row, point + j, load_short(blocks.data, at + j) * factor)
+                for j in range(n - n % SHORT, n):
+                    row[point + j] += blocks.data[at + j] * factor
+            at, mode = at + n, mode + 1
+        point += n
 
 
 class LeafBasis(NamedTuple):
@@ -50,20 +88,17 @@ class LeafBasis(NamedTuple):
     rows: np.ndarray  # the leaves
     blocks: Blocks  # on a vector of these leaves' coefficients, followed by their points
 
-    def _apply(self, coefficients: Any, charges: Any, mode: int) -> list[np.ndarray]:
-        k, n = self.blocks.layout[:, [1, 3]].sum(axis=0)
-        vector = np.zeros(k + n + PADDING)
-        vector[:k], vector[k : k + n] = coefficients, charges
-        BlockList([self.blocks]).apply(vector, vector, mode)
-        return np.split(vector[: k + n], [k])
-
     def restrict(self, charges: np.ndarray) -> np.ndarray:
-        """Return the coefficients that stand for charges at the points."""
-        return self._apply(0.0, charges, FORWARD)[0]
+        """Return the coefficients (count, modes) that stand for charges (count, points)."""
+        coefficients = np.empty((len(charges), self.blocks.layout[:, 1].sum()))
+        _restrict(self.blocks, np.ascontiguousarray(charges, float), coefficients)
+        return coefficients
 
     def extend(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the potential at the points, given its coefficients."""
-        return self._apply(coefficients, 0.0, TRANSPOSED)[1]
+        """Return the potentials (count, points), given their coefficients (count, modes)."""
+        potentials = np.zeros((len(coefficients), self.blocks.layout[:, 3].sum()))
+        _extend(self.blocks, np.ascontiguousarray(coefficients), potentials)
+        return potentials
 
 
 class NestedBases:
@@ -140,12 +175,12 @@ class NestedBases:
             workers.run(compress, [rows[part] for part in parts], found.append)
 
         ghosts = self._catalogue(partition, sizes, gathered(list(range(own))))
-        transfers = []
+        transfers = StripStore()
         for rows, counts, data in found:
             where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
-            transfers.append(Blocks(np.column_stack(where).astype(np.int32), data))
+            transfers.add(pack_bases(Blocks(np.column_stack(where).astype(np.int32), data)))
         mine, size = int(self.rank[:own].sum()), int(self.rank.sum())
-        self.passes = Passes(BlockList(transfers), ghosts, mine, size)
+        self.passes = Passes(transfers.joined(), ghosts, mine, size)
 
     def _catalogue(self, partition: Partition, sizes: np.ndarray, own: Skeletons) -> Exchange:
         """Fetch the skeletons of remote partners; return the exchange for their coefficients."""
@@ -176,13 +211,13 @@ class NestedBases:
         """Return where the coefficients of these clusters lie."""
         return runs(self.offset[rows], self.rank[rows])
 
-    def couplings(self, pairs: np.ndarray, slope: bool = False) -> BlockList:
+    def couplings(self, pairs: np.ndarray, slope: bool = False) -> Strips:
         """Evaluate γ, or if ``slope`` -γ ln r, on far blocks. Collective."""
         pairs, tol = pairs[self.rank[pairs].all(axis=1)], self._goal.coupling_tol
-        blocks = BlockStore()
+        blocks = StripStore()
         self._workers.run(
             lambda part: couple(self._kernel, self._known, pairs[part], tol, slope),
             chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK),
             blocks.add,
         )
-        return BlockList(blocks.parts)
+        return blocks.joined()

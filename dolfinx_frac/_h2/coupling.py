@@ -1,14 +1,15 @@
 """Coupling blocks: the kernel between the modes of two far clusters.
 
 Entries fall off along both axes, faster the farther apart the clusters are. So a block is stored
-as a staircase: strips of columns, each only as tall as the tolerance requires.
+as a staircase: strips of columns, each only as tall as the tolerance requires. That is an absolute
+error, so all but the first rows are rounded to whole multiples of a fraction of it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import PADDING, Blocks, with_padding
+from dolfinx_frac._h2.strips import Strips, magnitude, pack_strip, strip_bytes
 from dolfinx_frac._kernels.kernel import (
     KERNEL_POINT,
     Kernel,
@@ -28,7 +29,12 @@ from dolfinx_frac._simd.lanes import (
     store,
     total,
 )
+from dolfinx_frac._simd.packed import largest
 from dolfinx_frac._simd.power import exp2
+
+# The step of the integers, over the norm that a strip may drop. In a strip of 50 rows their
+# rounding has a quarter of that norm, and being noise it acts far less on any one function.
+_QUANTUM = 1 / 24
 
 
 class Catalogue(NamedTuple):
@@ -50,11 +56,11 @@ def _cut_strips(
     block: np.ndarray,
     where: tuple[int, int, int, int],
     tol: float,
-    out: Blocks,
+    out: Strips,
     strips: int,
     at: int,
 ) -> tuple[int, int]:
-    """Append the strips of a padded block; return the new numbers of strips and of entries."""
+    """Append the strips of a padded block; return the new numbers of strips and of bytes."""
     row, m, column, n = where
     step = padded_length(n)
     for j in range(0, n, SHORT):
@@ -68,12 +74,20 @@ def _cut_strips(
             if dropped > tol * tol:
                 break
             height -= 1
-        if height > 0:
-            out.layout[strips, 0], out.layout[strips, 1] = row, height
-            out.layout[strips, 2], out.layout[strips, 3] = column + j, width
-            for i in range(height):
-                store(out.data, at + i * width, load(block, i * step + j))
-            strips, at = strips + 1, at + height * width
+        if height == 0:
+            continue
+        height, strip, top = min(height + height % 2, m), out.table[strips], 0.0
+        floats = shorts = 1 if j == 0 else 0  # the first entry carries the constant function
+        for i in range(height):
+            size = largest(magnitude(load_short(block, i * step + j)))
+            floats = i + 1 if size > 32767 * _QUANTUM * tol else floats
+            shorts, top = i + 1 if size > 127 * _QUANTUM * tol else shorts, max(top, size)
+        strip.row, strip.column = row, column + j
+        strip.scale = max(_QUANTUM * tol, top * 2.0**-100, 1e-300)
+        for kind, end in enumerate((floats, floats, shorts, height)):
+            strip.ends[kind] = end + end % 2
+        pack_strip(block[j:], step, height, out, strips, at)
+        strips, at = strips + 1, at + strip_bytes(out, strips)
     return strips, at
 
 
@@ -86,7 +100,7 @@ def _couple(
     slope: bool,
     work: _Workspace,
     values: KernelValues,
-    out: Blocks,
+    out: Strips,
 ) -> tuple[int, int]:
     strips = at = 0
     block, half = work.products[0], work.products[1]
@@ -117,15 +131,15 @@ def _couple(
     return strips, at
 
 
-def couple(kernel: Kernel, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Blocks:
+def couple(kernel: Kernel, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Strips:
     """Evaluate γ, or if ``slope`` -γ ln r, between pairs of clusters."""
     dtype, modes = known.factors.dtype, known.table[pairs, 3]
     rows, columns = known.table[pairs, 1].max(axis=0)
     groups = columns // LANES + 1
     xs, ys = (aligned((n, KERNEL_POINT.end), dtype) for n in (rows, groups))
     work = _Workspace(xs, ys, np.zeros((2, (rows + 4) * groups * LANES), dtype))
-    layout = np.empty((np.sum(modes[:, 1] // SHORT + 1), 4), np.int32)
-    out = Blocks(layout, np.empty(modes.prod(axis=1).sum() + PADDING, dtype))
+    counts = modes[:, 1] // SHORT + 1
+    out = Strips.empty(counts.sum(), 4 * SHORT * counts @ (modes[:, 0] + 1))
     values = KernelValues.allocate(kernel, rows * groups, dtype)
-    strips, entries = _couple(kernel, known, pairs, tol, slope, work, values, out)
-    return Blocks(layout[:strips].copy(), with_padding(out.data[:entries])).shortened()
+    strips, nbytes = _couple(kernel, known, pairs, tol, slope, work, values, out)
+    return out.between((0, strips), (0, nbytes))

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import BlockList
+from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._operator.exterior import boundary_charges, outward_flux
 from dolfinx_frac._operator.far import FarField, Points
 from dolfinx_frac._operator.layout import Layout
@@ -19,7 +19,7 @@ from dolfinx_frac._pairs.stiffness import moment_functions
 from dolfinx_frac._runtime.workers import Workers
 
 
-def far_moments(layout: Layout, far: FarField, couplings: BlockList) -> np.ndarray:
+def far_moments(layout: Layout, far: FarField, couplings: Strips) -> np.ndarray:
     """Return the moments of the far field's ρ: K's own passes on the constant 1. Collective."""
     element, boundary = layout.model.space.element, layout.model.boundary
     first, second = moment_functions(element.size)
@@ -46,5 +46,5 @@ def assemble_mass(
     """Return M, given the moments ∫ φ_a φ_b ρ. Its row sums cancel K's exactly. Collective."""
     space, scale = layout.model.space, 2 * layout.model.scale
     sums = row_sums(layout, smooth.dofs, moments[FROM_EXTERIOR])
-    smooth.add_product(np.ones(space.owned), sums, -1 / scale)
+    smooth.add_product(np.ones(space.owned), sums, -1 / scale, threads=1)
     return symmetric_matrix(space, cell_entries(workers, layout, moments.sum(axis=0)), sums, scale)

@@ -6,18 +6,15 @@ its own rows of V and of W = (C + Cᵀ) V, and K is the sum of Vᵀ W over the r
 O(N log N) entries, and an entry of their product costs about one far block's rank.
 """
 
-from collections.abc import Sequence
-
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from dolfinx_frac._h2.blocks import Blocks
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.sparse_rows import fetch_rows, stored_rows
-from dolfinx_frac._runtime.exchange import Exchange, runs
+from dolfinx_frac._runtime.exchange import Exchange
 
 
 def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, csr_array]:
@@ -31,14 +28,14 @@ def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, c
     work = passes.size + len(slots)
     places = np.arange(passes.size, work), slots
     step = basis = csr_array((np.ones(len(slots)), places), (work, size))
-    transfers = _sparse(passes.transfers.parts, work)
+    transfers = passes.transfers.to_sparse(work)
     while step.nnz:  # one level up the tree at a time
         step = transfers @ step
         basis = basis + step
     own = basis[: passes.own]
     remote = fetch_rows(comm, own, _global_rows(comm, passes.ghosts, passes.own))
     basis = scipy.sparse.vstack([own, remote, basis[passes.size :]], "csr")
-    blocks = _sparse(smooth.near.parts + smooth.far.parts, work)
+    blocks = smooth.near.to_sparse(work, passes.size) + smooth.far.to_sparse(work)
     image = (smooth.factor * (blocks + blocks.T)).tocsr() @ basis
     if smooth_only:
         return basis, image
@@ -58,25 +55,3 @@ def filled_share(operator: Operator, cells: int) -> float:
 def _global_rows(comm: MPI.Comm, exchange: Exchange, owned: int) -> np.ndarray:
     """Return the global indices of the rows that an exchange copies."""
     return exchange.pull(sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned))
-
-
-def _sparse(parts: Sequence[Blocks], size: int) -> csr_array:
-    """Return the blocks as one square matrix."""
-    rows, columns, values = ([np.zeros(0, dtype)] for dtype in (np.int32, np.int32, float))
-    for part in parts:
-        row, height, column, width = part.layout.astype(np.int64).T
-        widths = np.repeat(width, height)
-        rows.append(np.repeat(runs(row, height), widths).astype(np.int32))
-        columns.append(runs(np.repeat(column, height), widths).astype(np.int32))
-        values.append(_values(part.data)[: len(rows[-1])])
-    places = np.concatenate(rows), np.concatenate(columns)
-    matrix = csr_array((np.concatenate(values), places), (size, size))
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _values(data: np.ndarray) -> np.ndarray:
-    """Undo `Blocks.shortened`: bytes are float32 numbers without their lowest byte."""
-    if data.dtype != np.uint8:
-        return data
-    return np.pad(data.reshape(-1, 3), ((0, 0), (1, 0))).view(np.float32).ravel()

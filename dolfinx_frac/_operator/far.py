@@ -7,8 +7,10 @@ import numpy as np
 
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._h2.bases import LeafBasis, NestedBases
-from dolfinx_frac._h2.blocks import PADDING, BlockList, Blocks
+from dolfinx_frac._h2.blocks import PADDING, Blocks
+from dolfinx_frac._h2.product import BOTH, add_product
 from dolfinx_frac._h2.skeleton import Compression
+from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._h2.tree import ACTIVE, FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._quadrature.settings import compression_goal
@@ -152,18 +154,20 @@ class FarField:
 
         def restrict(leaf: LeafBasis) -> None:
             points = self.points(leaf.rows)
-            for row, charges in zip(result, density(points) * points.weight, strict=True):
-                row[bases.coefficients(leaf.rows)] = leaf.restrict(charges.ravel())
+            charges = (density(points) * points.weight).reshape(count, -1)
+            result[:, bases.coefficients(leaf.rows)] = leaf.restrict(charges)
 
         sources = [leaf for leaf in bases.leaves if (self._kind(leaf.rows) == FACET) == facets]
         self._workers.run(restrict, sources)
         return result
 
-    def sweep(self, charges: np.ndarray, couplings: BlockList) -> np.ndarray:
+    def sweep(self, charges: np.ndarray, couplings: Strips) -> np.ndarray:
         """Return the leaves' coefficients of the potentials of these charges. Collective."""
         potentials = np.zeros_like(charges)
         for x, y in zip(charges.copy(), potentials, strict=True):
-            self.bases.passes.run(x, y, couplings)
+            self.bases.passes.up(x)
+            add_product(couplings, x, y, BOTH)
+            self.bases.passes.down(y)
         return potentials
 
     def evaluate(self, potentials: np.ndarray, use: Callable[[Points, np.ndarray], None]) -> None:
@@ -171,7 +175,6 @@ class FarField:
 
         def extend(leaf: LeafBasis) -> None:
             points, at = self.points(leaf.rows), self.bases.coefficients(leaf.rows)
-            values = np.array([leaf.extend(row[at]) for row in potentials])
-            use(points, values.reshape(-1, *points.weight.shape))
+            use(points, leaf.extend(potentials[:, at]).reshape(-1, *points.weight.shape))
 
         self._workers.run(extend, [b for b in self.bases.leaves if self._kind(b.rows) == ACTIVE])

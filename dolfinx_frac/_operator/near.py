@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._h2.blocks import Blocks, BlockStore
+from dolfinx_frac._h2.blocks import Blocks
+from dolfinx_frac._h2.panels import PanelStore
+from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.cut import ChordRule
@@ -35,7 +37,7 @@ _TOUCHING_PAIRS_PER_CHUNK = 8_000
 class Separated(NamedTuple):
     """The integrals over the pairs of the near blocks that don't touch."""
 
-    blocks: list[Blocks]  # their cross terms, on slots
+    blocks: Strips  # their cross terms, on slots
     moments: np.ndarray
     touching: np.ndarray  # (n, 2) the other pairs
 
@@ -72,7 +74,8 @@ class NearField:
     def separated(self) -> Separated:
         """Integrate the pairs that don't touch, and find those that do. Collective."""
         count, near = self._layout.partition.clusters.length, self._layout.partition.near
-        blocks, moments, touching = BlockStore(), self._no_moments(), [np.zeros((0, 2), np.int32)]
+        blocks = PanelStore(self._layout.slots.dofs)
+        moments, touching = self._no_moments(), [np.zeros((0, 2), np.int32)]
 
         def collect(result: tuple[Blocks, np.ndarray, list[_Moments]]) -> None:
             blocks.add(result[0])
@@ -83,7 +86,7 @@ class NearField:
         cost = np.maximum(count[near].prod(axis=1) * self._bulkiness, 48**2)
         parts = chunks(cost, _SEPARATED_PAIRS_PER_CHUNK)
         self._workers.run(self._integrate_blocks, [near[part] for part in parts], collect)
-        return Separated(blocks.parts, moments, np.concatenate(touching))
+        return Separated(blocks.joined(), moments, np.concatenate(touching))
 
     def touching[T](
         self, pairs: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]
@@ -162,7 +165,7 @@ class NearField:
         at = blocks.starts[block, None] + slots.of_cells[a, :size] * table["slots"][block, 1:]
         at = at[:, :, None] + slots.of_cells[b, None, :size]
         np.add.at(blocks.data, at.ravel(), cross[keep].ravel().astype(dtype))
-        blocks = blocks._replace(layout=blocks.layout[stored]).shortened()
+        blocks = blocks._replace(layout=blocks.layout[stored])
         return blocks, left.rows[~close], [in_blocks, in_pairs]
 
     def _integrate_pairs(self, pairs: Pairs) -> tuple[np.ndarray, _Moments]:

@@ -1,5 +1,6 @@
 """Assembles A = B + K + M for one model."""
 
+import functools
 from dataclasses import dataclass, field
 
 from petsc4py import PETSc
@@ -14,13 +15,14 @@ from dolfinx_frac._operator.layout import Layout, lay_out
 from dolfinx_frac._operator.near import FROM_EXTERIOR, NearField
 from dolfinx_frac._operator.singular import assemble_singular
 from dolfinx_frac._operator.size import check_size
-from dolfinx_frac._operator.smooth import SmoothPart
+from dolfinx_frac._operator.smooth import Aside, SmoothPart
 from dolfinx_frac._operator.strength import Strength, nodal_strength
 from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
 NEAR, SINGULAR, FAR, MASS = "K, near blocks", "B, touching cells", "K, far blocks", "M, density"
+_SPARSE_COST = 3.0  # of an entry of B or M in a product, over one of K
 
 
 @dataclass(eq=False)
@@ -43,21 +45,50 @@ class Operator:
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
         """Add ``factor`` A x to y. Collective."""
         work = self.singular.createVecLeft()
-        self.singular.mult(x, work)
-        self.mass.multAdd(x, work, work)
-        self.add_smooth_product(x, work)
+
+        def sparse() -> None:
+            self.singular.mult(x, work)
+            self.mass.multAdd(x, work, work)
+
+        self._add_smooth(x.array_r, y.array, factor, Aside(sparse, self._sparse_cost))
         y.axpy(factor, work)
         work.destroy()
 
     def add_smooth_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
-        """Add ``factor`` K x to y. K is stored real, so complex x takes two passes. Collective."""
-        if not np.iscomplexobj(x.array_r):
-            self.smooth.add_product(x.array_r, y.array, factor.real)
+        """Add ``factor`` K x to y. Collective."""
+        self._add_smooth(x.array_r, y.array, factor, Aside())
+
+    def times(self, x: np.ndarray, smooth_only: bool = False) -> np.ndarray:
+        """Return A x, or K x, for the owned rows of a matrix of PETSc's scalars. Collective."""
+        y = np.zeros(x.shape, PETSc.ScalarType)
+
+        def sparse() -> None:
+            sizes, comm = (self.mass.getSizes()[1], (None, x.shape[1])), self.mass.comm
+            given = PETSc.Mat().createDense(sizes, array=np.asfortranarray(x, y.dtype), comm=comm)
+            for part in (self.singular, self.mass):
+                image = part.matMult(given)
+                y[:] += image.getDenseArray(readonly=True)
+                image.destroy()
+            given.destroy()
+
+        aside = Aside() if smooth_only else Aside(sparse, self._sparse_cost)
+        self._add_smooth(x.astype(y.dtype, copy=False), y, 1.0, aside)
+        return y
+
+    def _add_smooth(self, x: np.ndarray, y: np.ndarray, factor: complex, aside: Aside) -> None:
+        """K is stored real, and takes the two parts of a complex column as two columns."""
+        if not np.iscomplexobj(x):
+            self.smooth.add_product(x, y, factor.real, aside)
             return
-        real, imaginary = np.zeros((2, x.getLocalSize()))
-        self.smooth.add_product(x.array_r.real.copy(), real)
-        self.smooth.add_product(x.array_r.imag.copy(), imaginary)
-        y.array[:] += factor * (real + 1j * imaginary)
+        columns = np.ascontiguousarray(x[:, None] if x.ndim == 1 else x).view(float)
+        image = np.zeros_like(columns)
+        self.smooth.add_product(columns, image, 1.0, aside)
+        y += factor * image.view(complex).reshape(y.shape)
+
+    @functools.cached_property
+    def _sparse_cost(self) -> float:
+        parts, local = (self.singular, self.mass), PETSc.Mat.InfoType.LOCAL
+        return _SPARSE_COST * sum(part.getInfo(local)["nz_used"] for part in parts)
 
 
 def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
@@ -73,7 +104,8 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     with workers.stage(FAR):
         far = FarField(workers, layout)
         couplings = far.bases.couplings(far.between_cells)
-        passes, leaves, block_table = far.bases.passes, far.dof_bases(), _block_table(layout, far)
+        passes = far.bases.passes.from_below(far.dof_bases())
+        block_table = _block_table(layout, far)
 
     with workers.stage(MASS):
         density = far_moments(layout, far, couplings)
@@ -84,7 +116,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         blocks, moments, touching = near.separated()
         density += moments
         slots = len(layout.slots.dofs)
-        smooth = SmoothPart(passes, leaves, blocks, couplings, dofs, slots, model.scale)
+        smooth = SmoothPart(passes, blocks, couplings, dofs, slots, model.scale)
 
     with workers.stage(SINGULAR):
         del moments

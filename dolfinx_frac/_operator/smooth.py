@@ -1,10 +1,36 @@
 """K: the H² matrix of -2 ∫∫ u(x) v(y) γ over the pairs of cells that don't touch."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_frac._h2.bases import Passes
-from dolfinx_frac._h2.blocks import PADDING, BlockList, Blocks
+from dolfinx_frac._h2.product import BOTH, add_product, column_groups, work_vectors
+from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._runtime.exchange import Exchange
+from dolfinx_frac._runtime.threads import beside, thread_count
+
+_ENTRIES_PER_THREAD = 2_500_000  # fewer take about as long as waking a thread three times
+_ENTRIES_PER_ROW = 30  # likewise for each row of a work vector, which a thread has to add up
+_PASS_COST = 0.75  # of an entry in one pass, over that of one that serves for its transpose too
+
+
+class Aside(NamedTuple):
+    """Other work that the calling thread does during a product."""
+
+    work: Callable[[], None] = lambda: None
+    cost: float = 0.0  # in entries of a block
+
+
+class _Share(NamedTuple):
+    """What one thread applies. Near blocks fill the time while the first one runs the passes."""
+
+    near_while_up: Strips
+    far: Strips
+    near: Strips
+    near_while_down: Strips
 
 
 class SmoothPart:
@@ -12,36 +38,89 @@ class SmoothPart:
 
     The work vector holds the clusters' coefficients, then the slots of the leaves. The diagonal is
     zero: two cells with a dof in common touch.
+
+    Attributes:
+        passes: They start and end at the slots.
+        near: On the slots alone.
     """
 
     def __init__(
-        self,
-        passes: Passes,
-        leaves: list[Blocks],
-        near: list[Blocks],
-        far: BlockList,
-        dofs: Exchange,
-        slots: int,
-        scale: float,
+        self, passes: Passes, near: Strips, far: Strips, dofs: Exchange, slots: int, scale: float
     ) -> None:
-        for part in near:
-            part.layout[:, ::2] += passes.size
-        self.passes = passes._replace(transfers=BlockList(leaves + passes.transfers.parts))
-        self.near, self.far, self.dofs = BlockList(near), far, dofs
-        self._blocks = BlockList(self.near.parts + far.parts)
+        self.passes, self.near, self.far, self.dofs = passes, near, far, dofs
         self._slots, self.factor = slice(passes.size, passes.size + slots), -2 * scale
+        enough = max(_ENTRIES_PER_THREAD, _ENTRIES_PER_ROW * self._slots.stop)
+        self._most_threads = max((near.entries + far.entries) // enough, 1)
+        self._shares: dict[tuple[int, float], list[_Share]] = {}
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, factor: float = 1.0) -> None:
-        """Add ``factor`` K x to y, both on the owned dofs. Collective."""
-        source, target = np.zeros((2, self._slots.stop + PADDING))
-        source[self._slots] = self.dofs.pull(x)
-        self.passes.run(source, target, self._blocks)
-        self.dofs.push(target[self._slots] * (factor * self.factor), y)
+    def add_product(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        factor: float = 1.0,
+        aside: Aside | None = None,
+        threads: int | None = None,
+    ) -> None:
+        """Add ``factor`` K x to y, both real and on the owned dofs. Collective.
+
+        They are vectors, or matrices with a column for each. The order of the sums, and so the last
+        bits of the result, depend on the number of threads and on nothing else.
+        """
+        threads, aside = min(threads or thread_count(), self._most_threads), aside or Aside()
+        x, y = (v[:, None] if v.ndim == 1 else v for v in (x, y))
+        for columns in column_groups(x.shape[1]):
+            values = self._on_slots(self.dofs.pull(x[:, columns]), threads, aside)
+            values *= factor * self.factor
+            target, aside = np.ascontiguousarray(y[:, columns]), Aside()
+            self.dofs.push(values, target)
+            if not np.may_share_memory(target, y):
+                y[:, columns] = target
+
+    def _on_slots(self, values: np.ndarray, threads: int, aside: Aside) -> np.ndarray:
+        """Return the blocks times values at the slots. Each thread sums into its own vectors."""
+        slots, count, size = self._slots, values.shape[1], self.passes.size
+        x, y, *others = (work_vectors(slots.stop, count) for _ in range(threads + 1))
+        x[slots, :count] = values
+
+        def near(strips: Strips, sums: np.ndarray) -> None:
+            add_product(strips, x[size:], sums[size:], BOTH)
+
+        def across(share: _Share, sums: np.ndarray) -> None:
+            add_product(share.far, x, sums, BOTH)
+            near(share.near, sums)
+
+        mine, *shares = self._divided(threads, aside.cost)
+        theirs = list(zip(shares, others, strict=True))
+        with beside([functools.partial(near, s.near_while_up, sums) for s, sums in theirs]):
+            self.passes.up(x)
+            aside.work()
+        with beside([functools.partial(across, s, sums) for s, sums in theirs]):
+            across(mine, y)
+        with beside([functools.partial(near, s.near_while_down, sums) for s, sums in theirs]):
+            for sums in others:
+                y[:size] += sums[:size]
+            self.passes.down(y)
+        for sums in others:
+            y[slots] += sums[slots]
+        return y[slots, :count]
+
+    def _divided(self, threads: int, aside: float) -> list[_Share]:
+        if (threads, aside) not in self._shares:
+            helpers, down = np.arange(threads) > 0, _PASS_COST * self.passes.transfers.entries
+            idle = np.outer([down + aside, down], helpers)
+            idle *= min(1.0, self.near.entries / max(idle.sum(), 1.0))
+            rest = np.full(threads, max(self.near.entries - idle.sum(), 0.0) / threads)
+            near = self.near.split(np.concatenate([idle[0], rest, idle[1]]))
+            self._shares[threads, aside] = [
+                _Share(near[k], far, near[threads + k], near[2 * threads + k])
+                for k, far in enumerate(self.far.split(np.ones(threads)))
+            ]
+        return self._shares[threads, aside]
 
     @property
     def nbytes(self) -> int:
         """Bytes held on this rank."""
-        held = self._blocks, self.passes.transfers, self.passes.ghosts, self.dofs
+        held = self.near, self.far, self.passes.transfers, self.passes.ghosts, self.dofs
         return sum(part.nbytes for part in held)
 
     def traffic(self) -> tuple[int, int]:

@@ -5,6 +5,9 @@ import functools
 import os
 import re
 import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 
 from mpi4py import MPI
 
@@ -67,6 +70,31 @@ def thread_count() -> int:
         return numba.config.NUMBA_NUM_THREADS
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     return max(1, min(_share(), int(cap))) if cap.isdigit() else _share()
+
+
+@functools.lru_cache(maxsize=1)
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """Return threads that last. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(count, "dolfinx_frac")
+
+
+@contextlib.contextmanager
+def beside(jobs: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Run each job on another thread while the body runs on this one, and wait for them."""
+    running = []
+    for job in jobs:
+        try:
+            running.append(_helpers(os.getpid(), max(len(jobs), _share())).submit(job))
+        except RuntimeError:
+            if threading.main_thread().is_alive():
+                raise
+            job()  # pools take no more work once the interpreter starts to exit
+    try:
+        yield
+    finally:
+        wait(running)
+    for future in running:
+        future.result()
 
 
 @functools.lru_cache(maxsize=1)
