@@ -22,8 +22,10 @@ def choose_grades(
         nearness: (n, m) how much they change the order, over its distance from the pole at which
             the integral of touching cells diverges.
     """
+    # Other elements than P1 can put their energy where a rule's error is largest.
+    goal = tol if space.element.degree == 1 and space.element.continuous else tol / 6
     powers = np.maximum(
-        np.searchsorted(variation_limits(tol), variation), pole_grade(nearness, tol)
+        np.searchsorted(variation_limits(goal), variation), pole_grade(nearness, goal)
     )
     grade = (powers.T * np.arange(1, 1 + powers.shape[1])[:, None]).max(axis=0)
     worst, message = grade.max(initial=0), None
