@@ -1,5 +1,7 @@
 """Finds gaps in a mesh, across which cells that don't touch hold all of a function's energy."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,9 +13,23 @@ from dolfinx_frac._cells.simplices import facets_of, outward_normals
 from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.exchange import Route, offsets
 from dolfinx_frac._survey.boxes import Delivery, around, meeting
+from dolfinx_frac._survey.survey import Survey
 
 _NARROW = 2.0  # in cell diameters; the rules for pairs that are farther apart have room to spare
 _OPPOSITE = -0.7  # the cosine between two normals
+
+
+class Gaps(NamedTuple):
+    """The same on all ranks."""
+
+    bodies: int  # the number of connected parts
+    narrow: bool  # whether the mesh comes close to itself without touching
+
+
+def find_gaps(comm: MPI.Comm, geometry: Geometry, survey: Survey) -> Gaps:
+    """Examine a conforming mesh. Collective."""
+    narrow = _has_narrow_gap(comm, geometry, survey.boundary)
+    return Gaps(_count_bodies(comm, survey.vertices), narrow)
 
 
 def _components(count: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
@@ -22,7 +38,7 @@ def _components(count: int, first: np.ndarray, second: np.ndarray) -> tuple[int,
     return connected_components(graph, directed=False)
 
 
-def count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
+def _count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
     """Count the mesh's connected parts, given the owned cells' global vertices. Collective."""
     ids, local = np.unique(vertices, return_inverse=True)
     local = local.reshape(vertices.shape)
@@ -38,7 +54,7 @@ def count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
     return _components(first[-1], *np.concatenate(comm.allgather(joins)).T)[0]
 
 
-def has_narrow_gap(comm: MPI.Comm, geometry: Geometry, boundary: np.ndarray) -> bool:
+def _has_narrow_gap(comm: MPI.Comm, geometry: Geometry, boundary: np.ndarray) -> bool:
     """Tell whether two boundary facets face each other at close range. Collective.
 
     ``boundary`` is a mask as `facets_of` takes it. A curve or a surface that bends may always come

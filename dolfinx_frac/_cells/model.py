@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_frac._cells.exterior import Boundary, boundary_facets, read_boundary, require_flat
 from dolfinx_frac._cells.fitting import fit_coefficients
-from dolfinx_frac._cells.gaps import count_bodies, has_narrow_gap
+from dolfinx_frac._cells.gaps import Gaps
 from dolfinx_frac._cells.geometry import Chart, Geometry, read_geometry
 from dolfinx_frac._cells.grades import choose_grades
 from dolfinx_frac._cells.jumps import Jumps, read_jumps
@@ -51,8 +51,7 @@ class Model(NamedTuple):
     jumps: Jumps | None  # None if all functions of the space are continuous
     scale: float  # factor between the integrals of the simplices and the true ones
     contrast: float  # between the kernel's strengths in neighbouring cells
-    connected: bool  # whether the mesh is one body
-    narrow_gap: bool  # whether the mesh nearly touches itself; sought for degrees below 2 only
+    gaps: Gaps
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
     @property
@@ -105,7 +104,7 @@ def read_model(
     """Read and check the mesh and the coefficients. Collective."""
     comm, tol = space.comm, settings.quadrature_tol
     geometry = read_geometry(space)
-    length, survey = geometry.chart.length, surveyed(space, geometry)
+    length, (survey, gaps) = geometry.chart.length, surveyed(space, geometry)
     gamma = _read_gamma(space, geometry, kernel, exterior, tol)
     torn = survey.seams if space.element.continuous else ~survey.boundary
 
@@ -114,14 +113,14 @@ def read_model(
     if exterior is not None:
         require_flat(space, geometry)
         poles[survey.boundary.any(axis=1)] = 1 - (exterior_value(exterior, "s") or 0.0)
-    gap = space.element.degree < 2 and has_narrow_gap(comm, geometry, survey.boundary)
-    allowed = allowed_misfit(tol, space.element.degree, space.element.continuous and not gap)
+    continuous = space.element.continuous and not survey.duplicates
+    allowed = allowed_misfit(tol, space.element.degree, continuous and not gaps.narrow)
     fit = fit_coefficients(workers, space, kernel, length, geometry.diameter, poles, tol, allowed)
     polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
     grade = np.maximum(fit.degree, choose_grades(space, variation, fit.nearness, tol))
 
     jumps = boundary = None
-    if not space.element.continuous or survey.duplicates:
+    if not continuous:
         jumps = read_jumps(space, survey.vertices, torn, polynomials[:, ORDER_ROW], tol)
         grade = np.maximum(grade, jumps.grade)
         _report_jumps(space, jumps, survey.duplicates)
@@ -162,8 +161,7 @@ def read_model(
         jumps,
         scale,
         contrast,
-        connected=count_bodies(comm, survey.vertices) == 1,
-        narrow_gap=gap,
+        gaps,
         fingerprint=comm.allreduce(int.from_bytes(digest.digest()), MPI.BXOR),
     )
 

@@ -68,16 +68,17 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
 
 
 def _choose_rules(model: Model, simplices: Simplices, stretch: float, gradient: bool) -> Rules:
-    dim, element = model.space.dim, model.space.element
+    dim, degree = model.space.dim, model.space.element.degree
+    gap = model.gaps.narrow and degree < 2  # rules for higher degrees have room to spare
     contacts = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
     demands = Demands(
         dim,
-        element.degree,
-        element.continuous,
+        degree,
+        model.jumps is None,
         model.settings.quadrature_tol,
         grade=int(extent(model.space.comm, simplices.grade)[1]),
         contacts=tuple(contact for contact, present in contacts.items() if present),
-        safety=safety_factor(model.contrast, stretch ** (1 / max(dim - 1, 1)), model.narrow_gap),
+        safety=safety_factor(model.contrast, stretch ** (1 / max(dim - 1, 1)), gap),
         horizon=model.gamma.horizon < math.inf,
         gradient=gradient,
     )

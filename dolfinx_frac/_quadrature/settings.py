@@ -60,7 +60,7 @@ def typical_rank(dim: int, settings: Settings) -> float:
 
 
 def compression_goal(
-    dim: int, settings: Settings, orders: tuple[float, float], contrast: float, connected: bool
+    dim: int, settings: Settings, orders: tuple[float, float], contrast: float, bodies: int
 ) -> tuple[float, float, float, int]:
     """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies.
 
@@ -70,7 +70,7 @@ def compression_goal(
     energy at any order: ``contrast`` is the ratio of the strongest and the weakest amplitude.
     """
     root = math.sqrt(contrast)
-    gain = max(40.0 ** orders[0] / root if connected else 0.0, min(4 / root, 1.0), 0.3)
+    gain = max(40.0 ** orders[0] / root if bodies == 1 else 0.0, min(4 / root, 1.0), 0.3)
     gains = [min(gain**0.4, gain), gain, gain]
     a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol * gains
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)

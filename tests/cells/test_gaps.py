@@ -6,7 +6,6 @@ from geometries import box, shuffled
 from random_meshes import ball, corner, dumbbell, union
 
 from dolfinx_frac._cells.cells import Cells
-from dolfinx_frac._cells.gaps import count_bodies, has_narrow_gap
 from dolfinx_frac._cells.geometry import read_geometry
 from dolfinx_frac._cells.topology import surveyed
 
@@ -15,10 +14,7 @@ pytestmark = pytest.mark.parallel
 
 def examined(x, cells):
     owned = Cells(shuffled(x, cells, np.random.default_rng(0)))
-    geometry = read_geometry(owned)
-    survey = surveyed(owned, geometry)
-    comm = owned.comm
-    return count_bodies(comm, survey.vertices), has_narrow_gap(comm, geometry, survey.boundary)
+    return surveyed(owned, read_geometry(owned))[1]
 
 
 @pytest.mark.parametrize("dim", [2, 3])
