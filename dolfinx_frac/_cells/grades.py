@@ -12,8 +12,15 @@ def pole_grade(nearness: np.ndarray, tol: float) -> np.ndarray:
     return np.floor(np.log(6 / tol) / np.arccosh(1 + 2 / np.maximum(nearness, 1e-30)))
 
 
+def _mixed_grade(variation: np.ndarray, tol: float) -> np.ndarray:
+    """Return the degree for the linear term of ln γ times powers of the quadratic one."""
+    factors = variation[:, 1:2] / (4 * np.arange(1, TOP_GRADE // 2))
+    count = (variation[:, :1] / 4 * np.cumprod(factors, axis=1) > tol / 8).sum(axis=1)
+    return 2 * count + (count > 0)
+
+
 def choose_grades(
-    space: Space, variation: np.ndarray, nearness: np.ndarray, tol: float
+    space: Space, variation: np.ndarray, nearness: np.ndarray, tol: float, averaging: bool
 ) -> np.ndarray:
     """Return the grades of the owned cells. Collective.
 
@@ -21,13 +28,15 @@ def choose_grades(
         variation: (n, m) how much the terms of degree 1 to m and above change ln γ.
         nearness: (n, m) how much they change the order, over its distance from the pole at which
             the integral of touching cells diverges.
+        averaging: As in `Model`. Otherwise the energy may lie where a rule's error is largest.
     """
-    # Other elements than P1 can put their energy where a rule's error is largest.
-    goal = tol if space.element.degree == 1 and space.element.continuous else tol / 6
+    goal = tol if averaging else tol / 6
     powers = np.maximum(
         np.searchsorted(variation_limits(goal), variation), pole_grade(nearness, goal)
     )
     grade = (powers.T * np.arange(1, 1 + powers.shape[1])[:, None]).max(axis=0)
+    if not averaging:
+        grade = np.maximum(grade, _mixed_grade(variation, goal))
     worst, message = grade.max(initial=0), None
     if worst > TOP_GRADE + 6 or variation.max(initial=0) > MOST_VARIATION:
         message = (

@@ -52,6 +52,7 @@ class Model(NamedTuple):
     scale: float  # factor between the integrals of the simplices and the true ones
     contrast: float  # between the kernel's strengths in neighbouring cells
     gaps: Gaps
+    averaging: bool  # whether the energy is even across each cell: P1, with no crack or narrow gap
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
     @property
@@ -114,10 +115,11 @@ def read_model(
         require_flat(space, geometry)
         poles[survey.boundary.any(axis=1)] = 1 - (exterior_value(exterior, "s") or 0.0)
     continuous = space.element.continuous and not survey.duplicates
-    allowed = allowed_misfit(tol, space.element.degree, continuous and not gaps.narrow)
+    averaging = continuous and space.element.degree == 1 and not gaps.narrow
+    allowed = allowed_misfit(tol, space.element.degree, averaging)
     fit = fit_coefficients(workers, space, kernel, length, geometry.diameter, poles, tol, allowed)
     polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
-    grade = np.maximum(fit.degree, choose_grades(space, variation, fit.nearness, tol))
+    grade = np.maximum(fit.degree, choose_grades(space, variation, fit.nearness, tol, averaging))
 
     jumps = boundary = None
     if not continuous:
@@ -162,6 +164,7 @@ def read_model(
         scale,
         contrast,
         gaps,
+        averaging,
         fingerprint=comm.allreduce(int.from_bytes(digest.digest()), MPI.BXOR),
     )
 

@@ -98,7 +98,7 @@ class FarField:
         low, high = extent(self._space.comm, means @ _MIDDLE_RANGE)
         contrast, orders = 2 ** min(high - low, 100), extent(self._space.comm, means[:, ORDER_ROW])
         accuracy = compression_goal(
-            self._space.dim, model.settings, orders, contrast, model.gaps.bodies
+            self._space.dim, model.settings, orders, contrast, model.gaps.bodies, model.averaging
         )
         goal = Compression(*accuracy, orders[0] - margin, orders[1] + margin, model.chart.span)
         arguments = partition, batches, leaf_points, layout.precision.blocks

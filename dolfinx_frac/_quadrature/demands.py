@@ -34,9 +34,9 @@ _FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.6, 3.0)]
 _CUT = [(0.0, 1.0), (0.3, 0.4), (0.06, 0.25)]
 _SPLIT_DEGREE = (21, 21, 13)  # for P1
 _HIGHEST_SPLIT_DEGREE = (31, 25, 15)
-# Touching pieces of flat cells, closer than this ratio, err by more than the model says at low
-# degrees. They are served as if tol were no more than this.
-_FLAT_RATIO, _FLAT_TOL = 0.25, 3e-3
+# Touching pieces of flat cells, closer than this ratio, err by more than the model says: by a
+# factor for each dimension, and most at the low degrees that a tol above this one gives.
+_FLAT_RATIO, _FLAT_FACTOR, _FLAT_TOL = 0.25, (1.0, 5.0, 1.0), 3e-3
 _PAIR_COST = 60  # of integrating one pair on its own, in evaluations of the kernel on all lanes
 
 
@@ -72,7 +72,8 @@ def build_rules(demands: Demands) -> Rules:
     spent, separated, touching = _ELEMENTS.get((demands.degree, demands.continuous), (basis, 2, 3))
     error = _ERROR[dim - 1] * [[demands.safety * separated], [touching]]
     ratio = _least_ratios(error / tol, spent)
-    flat = _least_ratios(error[1] / min(tol, _FLAT_TOL), spent).clip(max=_FLAT_RATIO)
+    flatness = max(_FLAT_FACTOR[dim - 1], tol / _FLAT_TOL, 3.0 * (demands.safety > 4))
+    flat = _least_ratios(error[1] * flatness / tol, spent).clip(max=_FLAT_RATIO)
     ratio[1] = np.maximum(ratio[1], flat)
     far, least = (
         exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]

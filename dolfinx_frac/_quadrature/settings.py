@@ -60,7 +60,12 @@ def typical_rank(dim: int, settings: Settings) -> float:
 
 
 def compression_goal(
-    dim: int, settings: Settings, orders: tuple[float, float], contrast: float, bodies: int
+    dim: int,
+    settings: Settings,
+    orders: tuple[float, float],
+    contrast: float,
+    bodies: int,
+    averaging: bool,
 ) -> tuple[float, float, float, int]:
     """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies.
 
@@ -71,21 +76,23 @@ def compression_goal(
     """
     root = math.sqrt(contrast)
     gain = max(40.0 ** orders[0] / root if bodies == 1 else 0.0, min(4 / root, 1.0), 0.3)
-    gains = [min(gain**0.4, gain), gain, gain]
+    # A skeleton's error is a bound at the worst point, which a small or weak part sees in full.
+    exposure = 0.3 if bodies > 1 or contrast > 16 else 1.0 if averaging else 0.5
+    gains = [max(gain, 1.0) ** 0.4 * exposure, gain, gain]
     a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol * gains
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
 
 
-def allowed_misfit(tol: float, degree: int, continuous: bool) -> np.ndarray:
+def allowed_misfit(tol: float, degree: int, averaging: bool) -> np.ndarray:
     """Return the error in ln γ that a fit of each degree may leave, for an element.
 
-    A misfit has no mean in its cell, so P1, whose gradient is constant there, hardly sees it.
+    A misfit has no mean in its cell, so `Model.averaging` functions hardly see it.
     Higher degrees can put their energy where it is largest, and jumps put it on the facets.
     """
-    if degree == 1 and continuous:
+    if averaging:
         return tol / 2 * np.minimum(np.arange(1, TOP_FIT_DEGREE + 2), 3)
-    return np.full(TOP_FIT_DEGREE + 1, tol / (16 if degree == 2 and continuous else 28))
+    return np.full(TOP_FIT_DEGREE + 1, tol / (16 if degree == 2 else 28))
 
 
 def safety_factor(contrast: float, aspect: float, gap: bool) -> int:
