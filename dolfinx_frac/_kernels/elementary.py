@@ -229,7 +229,7 @@ def _truth(x: Value) -> Value:
 _POSITIVE, _ANGLE = (1e-300, 1e300), (-1e8, 1e8)
 
 # By NumPy's names.
-OPERATIONS: dict[str, Callable[..., Value]] = {
+_SIMPLE: dict[str, Callable[..., Value]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -255,6 +255,8 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "logical_or": lambda x, y: _truth(_truth(x) + _truth(y)),
     "logical_xor": lambda x, y: _truth(x).holds("!=", _truth(y)),
     "logical_not": lambda x: x.holds("==", 0),
+}
+TRANSCENDENTAL: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "exp2": _guarded("exp2", lambda x: _exp(x * math.log(2)), -1000, 1000),
     "expm1": _guarded("expm1", _expm1, -700, 700),
@@ -273,7 +275,8 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "hypot": _hypot,
     "arctan2": functools.partial(_library, "atan2"),
 }
-OPERATIONS |= {
+TRANSCENDENTAL |= {
     f"arc{name}": functools.partial(_library, f"a{name}")
     for name in ("sin", "cos", "sinh", "cosh", "tanh")
 }
+OPERATIONS = _SIMPLE | TRANSCENDENTAL

@@ -1,5 +1,6 @@
 """Compiles a traced function to machine code, for the processor that Numba compiles for."""
 
+import collections
 import ctypes
 import functools
 import itertools
@@ -11,7 +12,7 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from dolfinx_frac._kernels.elementary import OPERATIONS, REALS, Value
+from dolfinx_frac._kernels.elementary import OPERATIONS, REALS, TRANSCENDENTAL, Value
 from dolfinx_frac._kernels.tracing import Program, Step
 from dolfinx_frac._simd.lanes import LANES, Array
 
@@ -19,6 +20,7 @@ _INDEX = ir.IntType(64)
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [REALS.element.as_pointer(), *[_INDEX] * 5])
 _FROM_PYTHON = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 5)
 _SERIAL = itertools.count()
+_MOST_COPIES = 2  # of a long operation's code; each takes some 30 ms to compile
 
 
 class Formula(NamedTuple):
@@ -65,6 +67,7 @@ def _emit(function: ir.Function, steps: tuple[Step, ...], result: int) -> None:
     builder = ir.IRBuilder(function.append_basic_block())
     array, x, y, count, out, constants = function.args
     values: dict[int, Value] = {}
+    uses = collections.Counter(step.name for step in steps)
 
     def vector(start: ir.Value, index: ir.Value) -> ir.Value:
         return builder.gep(builder.bitcast(start, REALS.as_pointer()), [index])
@@ -76,7 +79,9 @@ def _emit(function: ir.Function, steps: tuple[Step, ...], result: int) -> None:
                 address = vector(inputs[name], _INDEX(operands[0]))
                 values[k] = Value(builder, builder.load(address, align=8))
             elif name in OPERATIONS and k not in values and all(j in values for j in operands):
-                values[k] = OPERATIONS[name](*(values[j] for j in operands))
+                shared = name in TRANSCENDENTAL and uses[name] > _MOST_COPIES
+                operation = functools.partial(_call_shared, name) if shared else OPERATIONS[name]
+                values[k] = operation(*(values[j] for j in operands))
 
     compute({"x": builder.gep(array, [x]), "constant": builder.inttoptr(constants, array.type)})
     with cgutils.for_range(builder, count) as loop:
@@ -84,3 +89,15 @@ def _emit(function: ir.Function, steps: tuple[Step, ...], result: int) -> None:
         compute({"y": builder.gep(array, [at])})
         builder.store(values[result].reals, vector(builder.gep(array, [out]), loop.index), align=8)
     builder.ret_void()
+
+
+def _call_shared(name: str, *operands: Value) -> Value:
+    """Do an operation by calling the module's one copy of it."""
+    builder, kind = operands[0].builder, ir.FunctionType(REALS, [REALS] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"shared_{name}")
+    if function.is_declaration:
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        body = ir.IRBuilder(function.append_basic_block())
+        body.ret(OPERATIONS[name](*(Value(body, argument) for argument in function.args)).reals)
+    return Value(builder, builder.call(function, [operand.reals for operand in operands]))

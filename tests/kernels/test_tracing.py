@@ -99,6 +99,7 @@ TRACEABLE = {
     "indicator": lambda x, y: (distance(x, y) < 2) * (x[0] > 0) * 3 + (1 - (y[0] > 0)),
     "cast": lambda x, y: (x[0] > 0).astype(float) + (y[0] > 0).astype(np.float64),
     "clip": lambda x, y: np.clip(x[0], -0.5, y[0]) + x[1].clip(0, None) + np.clip(y[1], None, 1),
+    "series": lambda x, y: sum(np.cos(k * x[0]) * abs(y[0]) ** (0.1 / k) for k in range(1, 9)),
     "sinc": lambda x, y: np.sinc(distance(x, y)) + np.polyval([1, 2, 3], x[0]),
     "NumPy's numbers": lambda x, y: np.float32(0.1) * x[0] + np.array(2) ** y[0] + np.int64(3),
     "loop over points": lambda x, y: [p @ q for p, q in zip(x.T, y.T, strict=True)],
