@@ -23,6 +23,7 @@ ROUNDING = 1e-4  # of the typical weight: a negative value that is taken for zer
 _KEPT = 10_000  # pairs on which a compiled formula is verified
 _SEGMENTS = 400  # at least this many are sampled for each size of cell
 _DEGREE = 14  # of the interpolant on a segment
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
 _FLOOR = 0.03  # of a(x, x): the variation of smaller values is measured against this
 
 
@@ -170,7 +171,8 @@ def _support(weight: Weight, x: Array, y: Array, values: Array, typical: float) 
 def _variation(weight: Weight) -> Array:
     """Return for each cell the v for which exp(v t) is as hard to integrate as the weight.
 
-    It is the worst that any cell of the same size meets, along segments that point away from it.
+    It is the worst that any cell of the same size meets, as one point crosses a cell, or as two
+    close ones cross it together, which they do in a Duffy map.
     """
     domain, rng = weight.domain, np.random.default_rng(0)
     size = np.floor(-2 * np.log2(domain.diameter)).astype(int)
@@ -180,8 +182,10 @@ def _variation(weight: Weight) -> Array:
             cells = np.flatnonzero(size == k)
             cells = np.tile(cells, max(2, _SEGMENTS // len(cells)))
             for chunk in np.array_split(cells, len(cells) // 20_000 + 1):
-                found = _along_segments(weight, chunk, 2.0 ** (-k / 2), rng)
-                worst[:, k] = np.maximum(worst[:, k], found)
+                rays, diameter = _rays(domain, chunk, rng), 2.0 ** (-k / 2)
+                apart = _moving_apart(weight, rays, diameter, rng)
+                abreast = _moving_together(weight, rays, diameter, rng)
+                worst[:, k] = np.max([worst[:, k], apart, abreast], axis=0)
     variation, roughness = reduced(domain.comm, worst, MPI.MAX)
     message = (
         "The weight has a kink or a jump, or changes too much across a cell, so "
@@ -192,35 +196,66 @@ def _variation(weight: Weight) -> Array:
     return variation[size]
 
 
-def _along_segments(
-    weight: Weight, cells: Array, diameter: float, rng: np.random.Generator
-) -> tuple[float, float]:
-    """Return the greatest variation on a segment for each cell, and what no polynomial fits."""
-    domain, n = weight.domain, len(cells)
-    y = _centres(domain)[cells]
+class _Rays(NamedTuple):
+    """From the centres of n cells to the wall of the mesh's box."""
+
+    start: Array  # (n, 3)
+    direction: Array  # (n, 3)
+    room: Array  # (n,) their lengths
+
+    def at(self, distance: Array) -> Array:
+        """Return the points (3, m n) at distances (m, n)."""
+        return (self.start + distance[:, :, None] * self.direction).reshape(-1, 3).T
+
+
+def _rays(domain: Domain, cells: Array, rng: np.random.Generator) -> _Rays:
+    start = _centres(domain)[cells]
     edges = domain.corners[cells, 1 : domain.dim + 1] - domain.corners[cells, :1]
     direction = np.einsum("ne,nec->nc", rng.normal(size=edges.shape[:2]), edges)
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    wall = np.where(direction > 0, domain.box[1], domain.box[0]) - y
-    room = np.divide(wall, direction, out=np.full((n, 3), np.inf), where=abs(direction) > 1e-9)
-    room = np.minimum(room.min(axis=1), weight.horizon)
+    wall = np.where(direction > 0, domain.box[1], domain.box[0]) - start
+    room = np.divide(wall, direction, out=np.full(wall.shape, np.inf), where=abs(direction) > 1e-9)
+    return _Rays(start, direction, room.min(axis=1))
+
+
+def _moving_apart(
+    weight: Weight, rays: _Rays, diameter: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return what `_resolution` does, for x crossing a cell while y stays at the ray's start."""
+    room = np.minimum(rays.room, weight.horizon)
     length = np.minimum(2 * diameter, room)  # the distance changes this much over two cells
     # A third of the segments start at the cell, and the others at any distance.
-    spread = np.where(np.arange(n) % 3, rng.uniform(size=n), 0.0)
+    spread = np.where(np.arange(len(room)) % 3, rng.uniform(size=len(room)), 0.0)
     start = length * ((room / length) ** spread - 1)
-    nodes = chebyshev.chebpts1(_DEGREE + 1)
-    distance = start + length * (nodes[:, None] + 1) / 2
-    distance = np.vstack([distance, 1e-3 * length])
-    x = (y + distance[:, :, None] * direction).reshape(-1, 3).T
-    values = weight.anywhere(x, np.tile(y.T, len(distance))).reshape(distance.shape)
+    x = np.vstack([start + length * (_NODES[:, None] + 1) / 2, 1e-3 * length])
+    variation, roughness = _resolution(weight, rays, x, 0 * x)
+    return variation * min(diameter / length.max(), 1), roughness
+
+
+def _moving_together(
+    weight: Weight, rays: _Rays, diameter: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return what `_resolution` does, for x and y crossing a cell at a fixed distance."""
+    gap = np.minimum(rays.room / 4, min(diameter, weight.horizon))
+    gap *= rng.uniform(0.1, 0.9, len(gap))
+    y = np.minimum(diameter, rays.room - gap) * (_NODES[:, None] + 1) / 2
+    return _resolution(weight, rays, np.vstack([y + gap, 1e-3 * gap]), np.vstack([y, 0 * gap]))
+
+
+def _resolution(weight: Weight, rays: _Rays, x: Array, y: Array) -> tuple[float, float]:
+    """Return the greatest variation on a segment, and what no polynomial fits.
+
+    ``x`` and ``y`` are distances along the rays: a row for each node, then one for a close pair.
+    """
+    values = weight.anywhere(rays.at(x), rays.at(y)).reshape(x.shape)
     values = values[:, np.isfinite(values).all(axis=0)]  # a segment may leave the mesh
     scale = np.maximum(values[:-1].max(axis=0), _FLOOR * values[-1]) + 1e-300
-    modes = np.linalg.solve(chebyshev.chebvander(nodes, _DEGREE), values[:-1] / scale)
+    modes = np.linalg.solve(chebyshev.chebvander(_NODES, _DEGREE), values[:-1] / scale)
     modes = np.abs(modes).max(axis=1, initial=0)
     # Mode j of exp(v t) is about 2 (v / 4)^j / j!.
     rates = [
         4 * (modes[j] * math.factorial(j) / 2) ** (1 / j)
         for j in range(1, _DEGREE + 1)
-        if modes[j] > domain.tol / 8
+        if modes[j] > weight.domain.tol / 8
     ]
     return max(rates, default=0.0), modes[-2:].max()

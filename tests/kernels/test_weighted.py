@@ -88,6 +88,19 @@ def test_promise_for_a_gaussian(dim, n, width):
     assert energy_error(A, reference_matrix(V, 0.2, accuracy=3e-6, weight=weight)) <= 1e-4
 
 
+def test_weight_that_varies_across_a_cell_but_not_within_the_horizon():
+    """A(x, x) on the unit interval, where the integral over the midpoint has a closed form."""
+
+    def integrand(r):
+        return 2 * (1.1 * (1 - r) + (np.cos(9 * r) - np.cos(18 - 9 * r)) / 18)
+
+    kernel = frac.FractionalKernel(
+        0.7, horizon=0.003, weight=lambda x, y: 1.1 + np.sin(9 * (x[0] + y[0]))
+    )
+    exact = quad(integrand, 0, 0.003, weight="alg", wvar=(-0.4, 0))[0]
+    assert affine_energy_of(unit_mesh(1, 4), kernel) == pytest.approx(exact, 1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("profile", "horizon"), [(cone, 0.2), (gaussian(0.08), None)])
 def test_affine_energy_in_the_plane(profile, horizon):
