@@ -12,6 +12,15 @@ def pole_grade(nearness: np.ndarray, tol: float) -> np.ndarray:
     return np.floor(np.log(6 / tol) / np.arccosh(1 + 2 / np.maximum(nearness, 1e-30)))
 
 
+def towards_poles(nearness: np.ndarray, order: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """Measure the curvature of s against the order at which a jump diverges, if that is nearer.
+
+    Facets have grades of their own for that pole, but those take s to be linear.
+    """
+    factor = np.where(order < poles, (1 - order) / np.maximum(poles - order, 0.03), 1.0)
+    return nearness * np.maximum(factor, 1.0)[:, None] ** np.array([0, 1])
+
+
 def _mixed_grade(variation: np.ndarray, tol: float) -> np.ndarray:
     """Return the degree for the linear term of ln γ times powers of the quadratic one."""
     factors = variation[:, 1:2] / (4 * np.arange(1, TOP_GRADE // 2))

@@ -13,7 +13,7 @@ from dolfinx_frac._cells.exterior import Boundary, boundary_facets, read_boundar
 from dolfinx_frac._cells.fitting import fit_coefficients
 from dolfinx_frac._cells.gaps import Gaps
 from dolfinx_frac._cells.geometry import Chart, Geometry, read_geometry
-from dolfinx_frac._cells.grades import choose_grades
+from dolfinx_frac._cells.grades import choose_grades, towards_poles
 from dolfinx_frac._cells.jumps import Jumps, read_jumps
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_term, exterior_value
 from dolfinx_frac._cells.simplices import (
@@ -113,13 +113,17 @@ def read_model(
     poles = np.where(torn.any(axis=1), 0.5, np.inf)
     if exterior is not None:
         require_flat(space, geometry)
-        poles[survey.boundary.any(axis=1)] = 1 - (exterior_value(exterior, "s") or 0.0)
+        outer = survey.boundary.any(axis=1)
+        poles[outer] = poles[outer].clip(max=1 - (exterior_value(exterior, "s") or 0.0))
     continuous = space.element.continuous and not survey.duplicates
     averaging = continuous and space.element.degree == 1 and not gaps.narrow
     allowed = allowed_misfit(tol, space.element.degree, averaging)
     fit = fit_coefficients(workers, space, kernel, length, geometry.diameter, poles, tol, allowed)
     polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
-    grade = np.maximum(fit.degree, choose_grades(space, variation, fit.nearness, tol, averaging))
+    nearness = fit.nearness
+    if not averaging:
+        nearness = towards_poles(nearness, polynomials[:, ORDER_ROW, 0], poles)
+    grade = np.maximum(fit.degree, choose_grades(space, variation, nearness, tol, averaging))
 
     jumps = boundary = None
     if not continuous:
