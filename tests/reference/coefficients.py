@@ -94,6 +94,8 @@ class Problem:
             return np.array([f * symmetric_weight(self.weight, points, y) @ w for y in others])
 
         target = self.accuracy * (0.05, 0.25, 1.0)[self.d - 1]
+        if self.basis.degree > 1:  # such functions see more of the error than its mean
+            target /= 30 if self.d < 3 else 4
         values = [means(1), means(2), means(3)]
         for degree in range(1, 48 if self.d < 3 else 28):
             values.append(means(degree + 3))
