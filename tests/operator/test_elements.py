@@ -55,9 +55,8 @@ def cellwise(V):
     return s, kappa
 
 
-def check_promise(V, kernel, exact, tols, exterior=None):
+def check_promise(V, kernel, exact, tols, exterior=None, bcs=()):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    bcs = [zero_on_boundary(V)] if exterior and V.ufl_element() in ufl.H1 else []
     for tol in tols:
         a = frac.NonlocalForm(u, v, kernel, exterior=exterior, tol=tol, overrides={"leaf_size": 4})
         A = dense(a, bcs)
@@ -81,8 +80,12 @@ def test_promise(dim, name):
 def test_promise_with_an_exterior(dim, name):
     V = bar(name, dim)
     s, kappa = cellwise(V) if dim == 3 else (smooth_order(name), smooth_kappa)
+    fixed = dim < 3 and not name.startswith("DG")
+    if dim == 3:  # all vertices lie on the boundary, which a lower order leaves free
+        s.x.array[:] *= 0.55
     exact = reference_matrix(V, s, kappa, exterior=(0.4, 2.0), accuracy=TOLS[dim][-1] / 10)
-    check_promise(V, frac.FractionalKernel(s, kappa), exact, TOLS[dim], frac.Exterior(0.4, 2.0))
+    kernel, bcs = frac.FractionalKernel(s, kappa), [zero_on_boundary(V)] * fixed
+    check_promise(V, kernel, exact, TOLS[dim], frac.Exterior(0.4, 2.0), bcs)
 
 
 @SLOW
