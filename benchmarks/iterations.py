@@ -1,4 +1,4 @@
-"""CG iterations to 1e-8 for each element, and the time of set-up and solve over that of assembly.
+"""CG iterations to 1e-8 for each element, and the longest assembly and solve, with its set-up.
 
 Usage: iterations.py [unknowns ...] [rows ...], as in ``iterations.py 1000000 P1``. It runs under
 mpirun too.
@@ -6,7 +6,7 @@ mpirun too.
 
 import common  # isort: skip
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import basix.ufl
 import numpy as np
@@ -19,7 +19,9 @@ from ufl import dx, grad, inner
 
 import dolfinx_frac as frac
 
-type Order = float | Callable[[np.ndarray], np.ndarray]
+type Order = float | fem.Function
+
+TOL = 1e-2  # the counts hardly depend on it, and the assemblies are quicker
 
 
 def element(family: str, degree: int, variant: str = "unset") -> ufl.AbstractFiniteElement:
@@ -54,18 +56,20 @@ GROUPS = [
 ]
 
 
-def orders(continuous: bool) -> list[Order]:
+def orders(msh: mesh.Mesh, continuous: bool) -> list[Order]:
     """Return a constant and a jump; discontinuous elements need them below 1/2."""
-    scale = 1.0 if continuous else 0.5
-    return [0.75 * scale, lambda x: scale * np.where(x[0] < 0, 0.25, 0.9)]
+    scale, jump = 1.0 if continuous else 0.5, fem.Function(fem.functionspace(msh, ("DG", 0)))
+    jump.interpolate(lambda x: scale * np.where(x[0] < 0, 0.25, 0.9))
+    return [0.75 * scale, jump]
 
 
 def solves(V: fem.FunctionSpace, s: Order, keep: list) -> Iterator[tuple[int, float]]:
     """Yield the iterations and seconds of assembly, then of a solve with each local term."""
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
     flat, continuous = msh.geometry.dim == 2, not V.ufl_element().discontinuous
-    outside = frac.Exterior(0.5 * (1 if continuous else 0.5) if callable(s) else s)
-    a = frac.NonlocalForm(u, v, frac.FractionalKernel(s), exterior=outside if flat else None)
+    outside = frac.Exterior(s if isinstance(s, float) else 0.25)
+    options = {"exterior": outside if flat else None, "tol": TOL}
+    a = frac.NonlocalForm(u, v, frac.FractionalKernel(s), **options)
     bcs, load = [], ufl.SpatialCoordinate(msh)[0] + flat
     if continuous:
         msh.topology.create_connectivity(1, 2)
@@ -86,24 +90,26 @@ def solves(V: fem.FunctionSpace, s: Order, keep: list) -> Iterator[tuple[int, fl
 def measure(msh: mesh.Mesh, rows: dict[str, ufl.AbstractFiniteElement]) -> int:
     """Print these rows, and return their largest count."""
     spaces = {name: fem.functionspace(msh, each) for name, each in rows.items()}
-    counts, shares = ({name: [] for name in rows} for _ in range(2))
-    for s in orders(not next(iter(rows)).startswith("DG")):
-        keep, assembly = [], None
+    counts, times = ({name: [] for name in rows} for _ in range(2))
+    assembly = 0.0
+    for s in orders(msh, not next(iter(rows)).startswith("DG")):
+        keep = []
         for name, V in spaces.items():
             (_, first), *results = solves(V, s, keep)
-            assembly = assembly or first
+            assembly = max(assembly, first)
             counts[name].append([count for count, _ in results])
-            shares[name] += [seconds / assembly for _, seconds in results]
+            times[name] += [seconds for _, seconds in results]
     for name, V in spaces.items():
         cells = " | ".join(", ".join(map(str, each)) for each in counts[name])
-        say(f"| {name} | {V.dofmap.index_map.size_global:,} | {cells} | {max(shares[name]):.2f} |")
+        seconds = f"{assembly:.1f} s | {max(times[name]):.1f} s"
+        say(f"| {name} | {V.dofmap.index_map.size_global:,} | {cells} | {seconds} |")
     return np.max(list(counts.values()))
 
 
-sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [1000, 16_000, 250_000]
+sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [4000, 250_000]
 names = [word for word in sys.argv[1:] if not word.isdigit()]
 common.warm_up()
-say("| element | unknowns | constant s | jump in s | solve over assembly |\n" + "| --- " * 5 + "|")
+say("| element | unknowns | constant s | jump in s | assembly | solve |\n" + "| --- " * 6 + "|")
 most = max(
     measure(domain(size / per_vertex), rows)
     for domain, per_vertex, rows in GROUPS
