@@ -1,4 +1,4 @@
-"""CG iterations to 1e-8 for each element, and the longest assembly and solve, with its set-up.
+"""CG iterations to 1e-8 for each element, with a jump in the order and with local terms.
 
 Usage: iterations.py [unknowns ...] [rows ...], as in ``iterations.py 1000000 P1``. It runs under
 mpirun too.
@@ -6,7 +6,6 @@ mpirun too.
 
 import common  # isort: skip
 import sys
-from collections.abc import Iterator
 
 import basix.ufl
 import numpy as np
@@ -18,8 +17,6 @@ from scipy.spatial import ConvexHull
 from ufl import dx, grad, inner
 
 import dolfinx_frac as frac
-
-type Order = float | fem.Function
 
 TOL = 1e-2  # the counts hardly depend on it, and the assemblies are quicker
 
@@ -56,20 +53,11 @@ GROUPS = [
 ]
 
 
-def orders(msh: mesh.Mesh, continuous: bool) -> list[Order]:
-    """Return a constant and a jump; discontinuous elements need them below 1/2."""
-    scale, jump = 1.0 if continuous else 0.5, fem.Function(fem.functionspace(msh, ("DG", 0)))
-    jump.interpolate(lambda x: scale * np.where(x[0] < 0, 0.25, 0.9))
-    return [0.75 * scale, jump]
-
-
-def solves(V: fem.FunctionSpace, s: Order, keep: list) -> Iterator[tuple[int, float]]:
-    """Yield the iterations and seconds of assembly, then of a solve with each local term."""
+def row(name: str, V: fem.FunctionSpace, kernel: frac.FractionalKernel) -> int:
+    """Solve with each local term, print the figures, and return the largest count."""
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
     flat, continuous = msh.geometry.dim == 2, not V.ufl_element().discontinuous
-    outside = frac.Exterior(s if isinstance(s, float) else 0.25)
-    options = {"exterior": outside if flat else None, "tol": TOL}
-    a = frac.NonlocalForm(u, v, frac.FractionalKernel(s), **options)
+    a = frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.25) if flat else None, tol=TOL)
     bcs, load = [], ufl.SpatialCoordinate(msh)[0] + flat
     if continuous:
         msh.topology.create_connectivity(1, 2)
@@ -79,37 +67,29 @@ def solves(V: fem.FunctionSpace, s: Order, keep: list) -> Iterator[tuple[int, fl
         a, load = a + 10 * (u[0] - u[1]) * (v[0] - v[1]) * dx, ufl.as_vector([load, 1])
     elif not flat:
         a += u * v * dx
-    yield 0, common.seconds(lambda: keep.append(frac.assemble_matrix(a, bcs)))
+    matrix, counts, seconds = frac.assemble_matrix(a, bcs), [], []
     for local in [0, 100 * inner(u, v) * dx, 1e4 * inner(grad(u), grad(v)) * dx][: 2 + continuous]:
         problem = frac.LinearProblem(a + local, inner(load, v) * dx, bcs=bcs)
-        seconds = common.seconds(problem.solve)
+        seconds.append(common.seconds(problem.solve))
         assert problem.solver.getType() == "cg"
-        yield problem.solver.getIterationNumber(), seconds
+        counts.append(problem.solver.getIterationNumber())
+    cells = " | ".join(map(str, [*counts, ""][:3]))
+    say(f"| {name} | {matrix.getSize()[0]:,} | {cells} | {max(seconds):.1f} s |")
+    return max(counts)
 
 
 def measure(msh: mesh.Mesh, rows: dict[str, ufl.AbstractFiniteElement]) -> int:
-    """Print these rows, and return their largest count."""
-    spaces = {name: fem.functionspace(msh, each) for name, each in rows.items()}
-    counts, times = ({name: [] for name in rows} for _ in range(2))
-    assembly = 0.0
-    for s in orders(msh, not next(iter(rows)).startswith("DG")):
-        keep = []
-        for name, V in spaces.items():
-            (_, first), *results = solves(V, s, keep)
-            assembly = max(assembly, first)
-            counts[name].append([count for count, _ in results])
-            times[name] += [seconds for _, seconds in results]
-    for name, V in spaces.items():
-        cells = " | ".join(", ".join(map(str, each)) for each in counts[name])
-        seconds = f"{assembly:.1f} s | {max(times[name]):.1f} s"
-        say(f"| {name} | {V.dofmap.index_map.size_global:,} | {cells} | {seconds} |")
-    return np.max(list(counts.values()))
+    """Return the largest count of rows whose order jumps; with DG it must stay below 1/2."""
+    s, scale = fem.Function(fem.functionspace(msh, ("DG", 0))), 0.5 if "DG" in min(rows) else 1.0
+    s.interpolate(lambda x: scale * np.where(x[0] < 0, 0.25, 0.9))
+    kernel = frac.FractionalKernel(s)  # it keeps the operator for the next row
+    return max(row(name, fem.functionspace(msh, each), kernel) for name, each in rows.items())
 
 
 sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [4000, 250_000]
 names = [word for word in sys.argv[1:] if not word.isdigit()]
 common.warm_up()
-say("| element | unknowns | constant s | jump in s | assembly | solve |\n" + "| --- " * 6 + "|")
+say("| element | unknowns | alone | mass | Laplacian | longest solve |\n" + "| --- " * 6 + "|")
 most = max(
     measure(domain(size / per_vertex), rows)
     for domain, per_vertex, rows in GROUPS

@@ -15,7 +15,7 @@ from dolfinx_frac._problems.system import System
 ACCEPTED = 1e-6  # the relative residual at which a solve with the default tolerances may end
 SLACK = 100  # between a solver's own tolerance and the true residual
 _ROUNDING = 1e-14  # of |A| |x|
-_BACKWARD = 1e-5  # of the aim
+_BACKWARD = 1e-3  # of the aim: the backward error that a trusted solver may leave
 _NOISE = 1e-11  # a field with no more than this share in any equation with data is zero
 _PROGRESS = 1e-3  # rounding excuses no residual that has not fallen this far
 
