@@ -21,8 +21,6 @@ from ufl import dx
 
 import dolfinx_frac as frac
 
-pytestmark = pytest.mark.parallel
-
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
@@ -38,6 +36,7 @@ class Blind:
         y.setArray(x.array_r * (np.arange(x.local_size) % 2))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("case", ["linear", "nonlinear", "absolute tolerance"])
 def test_a_preconditioner_that_hides_the_residual(poisson, case):
     nonlinear = case == "nonlinear"
@@ -57,6 +56,7 @@ def test_a_preconditioner_that_hides_the_residual(poisson, case):
     assert not whole(u).any()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("options", [{}, {"pc_type": "jacobi"}], ids=str)
 @pytest.mark.parametrize(("data", "equation"), [(1e-12, 1), (1, 1e-14), (1e20, 1e9)])
 def test_fields_of_different_scales(poisson, data, equation, options):
@@ -89,6 +89,7 @@ def test_newton_finishes_a_small_field(poisson, size):
     assert_equal(found, whole(frac.NonlinearProblem(small, q).solve()), 1e-6)
 
 
+@pytest.mark.parallel
 def test_newton_with_a_penalty(poisson):
     """The penalty's rows dwarf the others, and their residual is gone after one step."""
     found, right, v = fem.Function(poisson.V), fem.Function(poisson.V), poisson.v
@@ -101,6 +102,7 @@ def test_newton_with_a_penalty(poisson):
     assert_equal(whole(found), whole(right), 1e-6)
 
 
+@pytest.mark.parallel
 def test_the_jacobian_is_the_residuals_derivative_in_constrained_columns_too(poisson):
     u = function(poisson.V, lambda x: x[0])
     F = frac.NonlocalForm(u, poisson.v, KERNEL) + (u - 1) * poisson.v * dx
@@ -145,6 +147,7 @@ def test_solutions_that_are_zero_or_already_there(poisson):
     assert not whole(frac.LinearProblem(poisson.a, zero).solve()).any()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("options", [{}, LU], ids=str)
 def test_a_singular_system_raises(options):
     """The reaction removes an eigenvalue exactly, and the data have a part along it."""
@@ -178,6 +181,7 @@ def test_explicit_choices_stay_the_users(poisson):
         assert problem.solver.getIterationNumber() == 1
 
 
+@pytest.mark.parallel
 def test_fallbacks_come_before_petscs_own_error(poisson):
     strict = {"ksp_error_if_not_converged": True}
     indefinite = poisson.a - 60 * poisson.mass
@@ -186,6 +190,7 @@ def test_fallbacks_come_before_petscs_own_error(poisson):
         frac.LinearProblem(poisson.a, poisson.L, petsc_options={**strict, "ksp_max_it": 1}).solve()
 
 
+@pytest.mark.parallel
 def test_entries_that_are_not_numbers(poisson):
     a = poisson.a + fem.Constant(poisson.V.mesh, np.nan) * poisson.mass
     with pytest.raises(ValueError, match="NaN"):
