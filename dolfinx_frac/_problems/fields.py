@@ -147,7 +147,8 @@ class Fields:
 
     def norms(self, values: np.ndarray, comm: MPI.Comm) -> np.ndarray:
         """Return the Euclidean norm of each field's entries. Collective."""
-        return np.sqrt(comm.allreduce(np.bincount(self.label, np.abs(values) ** 2, len(self))))
+        squares = np.square(np.abs(values), dtype=float)
+        return np.sqrt(comm.allreduce(np.bincount(self.label, squares, len(self))))
 
     def largest(self, values: np.ndarray, comm: MPI.Comm) -> np.ndarray:
         """Return the largest modulus of each field's entries. Collective."""

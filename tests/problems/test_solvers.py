@@ -78,3 +78,9 @@ def test_hard_cases_need_no_options(case):
     b[bcs[0].dof_indices()[0]] = 0
     A, uh = dense(a, bcs), frac.LinearProblem(a, v * ufl.dx, bcs=bcs).solve()
     assert np.linalg.norm(A @ uh.x.array - b) < 1e-5 * np.linalg.norm(b)
+
+
+def test_more_unknowns_than_numpy_needs_to_reuse_its_temporary_masks():
+    V, u, v = p1(unit_mesh(1, 2**18))
+    problem = frac.LinearProblem(u * v * ufl.dx, v * ufl.dx, petsc_options={"pc_type": "jacobi"})
+    np.testing.assert_allclose(problem.solve().x.array, 1.0)
