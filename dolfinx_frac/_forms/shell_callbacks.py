@@ -36,16 +36,12 @@ class InsertedValues:
         self.blocks, self.replacing = [], False
         if not anywhere(comm_of(like), blocks):
             return None, False
-        none = [np.zeros(0, PETSc.IntType)]
-        rows = np.concatenate(none + [i.repeat(len(j)) for i, j, _ in blocks])
-        columns = np.concatenate(none + [j for i, j, _ in blocks for _ in range(len(i))])
-        matrix = PETSc.Mat().createAIJ(like.getSizes(), comm=like.comm)
-        matrix.setPreallocationCOO(rows, columns)
-        if replacing:
-            for block in blocks:
-                matrix.setValues(*block)
-        else:
-            matrix.setValuesCOO(np.concatenate([np.zeros(0)] + [block[2] for block in blocks]))
+        matrix = PETSc.Mat().create(like.comm)
+        matrix.setSizes(like.getSizes())
+        matrix.setType("aij")
+        matrix.setUp()  # with no preallocation, PETSc collects the entries in a hash table
+        for block in blocks:
+            matrix.setValues(*block, addv=not replacing)
         matrix.assemble()
         return matrix, replacing
 
