@@ -7,19 +7,21 @@ import numpy as np
 
 from dolfinx_frac._h2.blocks import Blocks, with_padding
 from dolfinx_frac._h2.centring import Weights
-from dolfinx_frac._h2.coupling import Catalogue, couple
+from dolfinx_frac._h2.coupling import Catalogue, couple, sum_directly
+from dolfinx_frac._h2.leaves import ListedModes, Modes
+from dolfinx_frac._h2.modes import Skeletons
 from dolfinx_frac._h2.partition import Partition
 from dolfinx_frac._h2.product import FORWARD, TRANSPOSED, add_product
-from dolfinx_frac._h2.skeleton import Compression, Skeletons, skeletonise
+from dolfinx_frac._h2.sampled import SampledModes
+from dolfinx_frac._h2.skeleton import Compressed, Compression, skeletonise
 from dolfinx_frac._h2.strips import Strips, StripStore, pack_bases
 from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
-from dolfinx_frac._runtime.jit import compiled, signed
 from dolfinx_frac._runtime.workers import Workers, chunks
-from dolfinx_frac._simd.lanes import SHORT, add_to, load_short, spread, total
 
 _WORK_PER_CHUNK = 40_000
 _ENTRIES_PER_CHUNK = 600_000
+_KERNEL_VALUES_PER_CHUNK = 5_000_000
 
 
 class Passes(NamedTuple):
@@ -40,65 +42,20 @@ class Passes(NamedTuple):
         self.ghosts.push(y[self.own : self.size], y)
         add_product(self.transfers, y, y, TRANSPOSED)
 
-    def from_below(self, leaves: list[Blocks]) -> "Passes":
+    def from_below(self, leaves: list[Strips]) -> "Passes":
         """Return passes that start a level lower, with these bases. The list is emptied."""
         store = StripStore()
         while leaves:
-            store.add(pack_bases(leaves.pop(0)))
+            store.add(leaves.pop(0))
         store.add(self.transfers)
         return self._replace(transfers=store.joined())
 
 
-@compiled
-def _restrict(blocks: Blocks, charges: np.ndarray, out: np.ndarray) -> None:
-    at = mode = point = 0
-    for b in range(len(blocks.layout)):
-        n = signed(blocks.layout[b, 3])
-        for _ in range(blocks.layout[b, 1]):
-            for c in range(len(out)):
-                row, sums = charges[c], spread(load_short(blocks.data, 0), 0.0)
-                for j in range(0, n - SHORT + 1, SHORT):
-                    sums += load_short(blocks.data, at + j) * load_short(row, point + j)
-                out[c, mode] = total(sums)
-                for j in range(n - n % SHORT, n):
-                    out[c, mode] += blocks.data[at + j] * row[point + j]
-            at, mode = at + n, mode + 1
-        point += n
-
-
-@compiled
-def _extend(blocks: Blocks, coefficients: np.ndarray, out: np.ndarray) -> None:
-    at = mode = point = 0
-    for b in range(len(blocks.layout)):
-        n = signed(blocks.layout[b, 3])
-        for _ in range(blocks.layout[b, 1]):
-            for c in range(len(out)):
-                row, factor = out[c], coefficients[c, mode]
-                for j in range(0, n - SHORT + 1, SHORT):
-                    add_to(row, point + j, load_short(blocks.data, at + j) * factor)
-                for j in range(n - n % SHORT, n):
-                    row[point + j] += blocks.data[at + j] * factor
-            at, mode = at + n, mode + 1
-        point += n
-
-
 class LeafBasis(NamedTuple):
-    """The modes of some leaves, at their points."""
+    """The modes of some leaves."""
 
     rows: np.ndarray  # the leaves
-    blocks: Blocks  # on a vector of these leaves' coefficients, followed by their points
-
-    def restrict(self, charges: np.ndarray) -> np.ndarray:
-        """Return the coefficients (count, modes) that stand for charges (count, points)."""
-        coefficients = np.empty((len(charges), self.blocks.layout[:, 1].sum()))
-        _restrict(self.blocks, np.ascontiguousarray(charges, float), coefficients)
-        return coefficients
-
-    def extend(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the potentials (count, points), given their coefficients (count, modes)."""
-        potentials = np.zeros((len(coefficients), self.blocks.layout[:, 3].sum()))
-        _extend(self.blocks, np.ascontiguousarray(coefficients), potentials)
-        return potentials
+    modes: Modes
 
 
 class NestedBases:
@@ -132,14 +89,14 @@ class NestedBases:
         self.rank, masses = sizes[:, 1], np.zeros(own)
         points: list[np.ndarray] = [np.zeros((0, 4))] * own
         factors: list[np.ndarray] = [np.zeros(0, dtype)] * own
-        found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        found: list[tuple[np.ndarray, Compressed]] = []
 
         def gathered(rows: Any) -> Skeletons:
             x = np.concatenate([np.zeros((0, 4)), *(points[row] for row in rows)])
             f = np.concatenate([np.zeros(0, dtype), *(factors[row] for row in rows)])
             return Skeletons(sizes[rows], x, f)
 
-        def compress(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def compress(rows: np.ndarray) -> tuple[np.ndarray, Compressed]:
             if clusters.child[rows[0]] < 0:
                 x, charges, counts = leaf_points(rows)
                 given = Skeletons(np.column_stack([counts, 0 * counts]), x, np.zeros(0, dtype))
@@ -149,7 +106,8 @@ class NestedBases:
                 charges = np.bincount(starts[:-1], masses[children], starts[-1])
             where = clusters.box[rows], partition.reach[rows]
             weights = Weights(charges, np.zeros(len(rows)))
-            new, columns, data = skeletonise(kernel, goal, given, weights, *where)
+            result = skeletonise(kernel, goal, given, weights, *where)
+            new = result.skeletons
             sizes[rows], masses[rows] = new.sizes, weights.masses
             i, j = offsets(new.sizes[:, 0]).tolist(), offsets(new.sizes.prod(axis=1)).tolist()
             for k, row in enumerate(rows.tolist()):
@@ -157,15 +115,15 @@ class NestedBases:
                     new.points[i[k] : i[k + 1]],
                     new.factors[j[k] : j[k + 1]],
                 )
-            return rows, columns, data
+            return rows, result
 
         workers.run(compress, batches, found.append)
         self.leaves = []
-        for rows, counts, data in found:
-            ranks = self.rank[rows]
-            columns = ranks.sum() + offsets(counts)[:-1]
-            layout = np.column_stack([offsets(ranks)[:-1], ranks, columns, counts])
-            self.leaves.append(LeafBasis(rows, Blocks(layout.astype(np.int32), data)))
+        for rows, (_, counts, data, probes) in found:
+            layout = np.column_stack([0 * rows, self.rank[rows], 0 * rows, counts])
+            blocks = Blocks(layout.astype(np.int32), data)
+            sampled = SampledModes(kernel, probes, blocks) if len(probes.frames) else None
+            self.leaves.append(LeafBasis(rows, sampled or ListedModes(blocks)))
 
         found.clear()
         depth = np.where(clusters.child[:own] >= 0, clusters.depth[:own], -1)
@@ -176,7 +134,8 @@ class NestedBases:
 
         ghosts = self._catalogue(partition, sizes, gathered(list(range(own))))
         transfers = StripStore()
-        for rows, counts, data in found:
+        while found:
+            rows, (_, counts, data, _) = found.pop(0)
             where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
             transfers.add(pack_bases(Blocks(np.column_stack(where).astype(np.int32), data)))
         mine, size = int(self.rank[:own].sum()), int(self.rank.sum())
@@ -221,3 +180,22 @@ class NestedBases:
             blocks.add,
         )
         return blocks.joined()
+
+    def potentials(self, pairs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return what the second clusters of pairs induce on the first. Collective.
+
+        x and the result are coefficients (count, all). For one product, this is far cheaper than
+        to form the couplings.
+        """
+        known, pairs = self._known, pairs[self.rank[pairs].all(axis=1)]
+        factors = Blocks(known.table[:, :4].astype(np.int32), known.factors)
+        charges = factors.times(x)
+        sums = np.zeros_like(charges)
+
+        def add(result: tuple[slice, np.ndarray]) -> None:
+            sums[:, result[0]] += result[1]
+
+        parts = chunks(known.table[pairs, 1].prod(axis=1), _KERNEL_VALUES_PER_CHUNK)
+        jobs = [pairs[part] for part in parts]
+        self._workers.run(lambda job: sum_directly(self._kernel, known, job, charges), jobs, add)
+        return factors.transposed_times(sums)

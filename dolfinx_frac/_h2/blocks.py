@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dolfinx_frac._runtime.exchange import offsets
+from dolfinx_frac._runtime.jit import compiled, signed
+from dolfinx_frac._simd.lanes import SHORT, add_to, load_short, spread, total
 
 PADDING = 16  # vectors and block data end with this many spare entries, for whole-vector loads
 
@@ -32,3 +34,48 @@ class Blocks(NamedTuple):
     def starts(self) -> np.ndarray:
         """Where each block's data start, and the last one's end."""
         return offsets(self.layout[:, 1].astype(np.int64) * self.layout[:, 3])
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """Multiply each row of x by the block diagonal matrix of the blocks, wherever they are."""
+        out = np.empty((len(x), self.layout[:, 1].sum()))
+        _times(self, np.ascontiguousarray(x, float), out)
+        return out
+
+    def transposed_times(self, x: np.ndarray) -> np.ndarray:
+        """Do likewise with the transposes."""
+        out = np.zeros((len(x), self.layout[:, 3].sum()))
+        _transposed_times(self, np.ascontiguousarray(x, float), out)
+        return out
+
+
+@compiled
+def _times(blocks: Blocks, x: np.ndarray, out: np.ndarray) -> None:
+    at = i = first = 0
+    for b in range(len(blocks.layout)):
+        n = signed(blocks.layout[b, 3])
+        for _ in range(blocks.layout[b, 1]):
+            for c in range(len(out)):
+                row, sums = x[c], spread(load_short(blocks.data, 0), 0.0)
+                for j in range(0, n - SHORT + 1, SHORT):
+                    sums += load_short(blocks.data, at + j) * load_short(row, first + j)
+                out[c, i] = total(sums)
+                for j in range(n - n % SHORT, n):
+                    out[c, i] += blocks.data[at + j] * row[first + j]
+            at, i = at + n, i + 1
+        first += n
+
+
+@compiled
+def _transposed_times(blocks: Blocks, x: np.ndarray, out: np.ndarray) -> None:
+    at = i = first = 0
+    for b in range(len(blocks.layout)):
+        n = signed(blocks.layout[b, 3])
+        for _ in range(blocks.layout[b, 1]):
+            for c in range(len(out)):
+                row, factor = out[c], x[c, i]
+                for j in range(0, n - SHORT + 1, SHORT):
+                    add_to(row, first + j, load_short(blocks.data, at + j) * factor)
+                for j in range(n - n % SHORT, n):
+                    row[first + j] += blocks.data[at + j] * factor
+            at, i = at + n, i + 1
+        first += n

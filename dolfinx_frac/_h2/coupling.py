@@ -17,12 +17,14 @@ from dolfinx_frac._kernels.kernel import (
     PointPairs,
     spread_points,
 )
-from dolfinx_frac._runtime.jit import compiled, internal
-from dolfinx_frac._simd.dense import multiply, padded_length
+from dolfinx_frac._runtime.jit import compiled, inlined, internal
+from dolfinx_frac._simd.dense import TILE, matrices, multiply, padded_length
 from dolfinx_frac._simd.lanes import (
     LANES,
     SHORT,
+    add_to,
     aligned,
+    in_precision_of,
     load,
     load_short,
     spread,
@@ -49,6 +51,32 @@ class _Workspace(NamedTuple):
     xs: np.ndarray  # with one point in all lanes
     ys: np.ndarray
     products: np.ndarray  # (2, n) matrices with padded rows
+    values: KernelValues
+
+    @classmethod
+    def allocate(cls, kernel: Kernel, known: Catalogue, pairs: np.ndarray) -> "_Workspace":
+        rows, columns = known.table[pairs, 1].max(axis=0)
+        dtype, groups = known.factors.dtype, columns // LANES + 1
+        xs, ys = (aligned((n, KERNEL_POINT.end), dtype) for n in (rows, groups))
+        products = matrices(2, (rows + TILE) * groups * LANES, dtype)
+        return cls(xs, ys, products, KernelValues.allocate(kernel, rows * groups, dtype))
+
+
+@inlined
+def _evaluate(kernel: Kernel, known: Catalogue, pairs: np.ndarray, k: int, work: _Workspace) -> int:
+    """Write log2 γ between the skeletons of pair k; return the number of vectors in a row."""
+    a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
+    x, y = known.points[a[0] : a[0] + a[1]], known.points[b[0] : b[0] + b[1]]
+    origin = x[0, 0], x[0, 1], x[0, 2]
+    for c in range(3 if k == 0 or pairs[k, 0] != pairs[k - 1, 0] else 0):
+        store(work.values.origin, c, origin[c])
+        for i in range(len(x)):
+            store(work.xs, (i, KERNEL_POINT.position + c), x[i, c] - origin[c])
+            store(work.xs, (i, KERNEL_POINT.place + c), x[i, c] - origin[c])
+            store(work.xs, (i, KERNEL_POINT.order), x[i, 3])
+    groups = spread_points(y, origin, 1.0, work.ys)
+    kernel.evaluate(work.xs, work.ys, PointPairs(len(x), groups, False, True), work.values)
+    return groups
 
 
 @internal
@@ -99,31 +127,21 @@ def _couple(
     tol: float,
     slope: bool,
     work: _Workspace,
-    values: KernelValues,
     out: Strips,
 ) -> tuple[int, int]:
     strips = at = 0
-    block, half = work.products[0], work.products[1]
+    block, half, values = work.products[0], work.products[1], work.values
     for k in range(len(pairs)):
         a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
-        x, y = known.points[a[0] : a[0] + a[1]], known.points[b[0] : b[0] + b[1]]
-        origin = x[0, 0], x[0, 1], x[0, 2]
-        for c in range(3 if k == 0 or pairs[k, 0] != pairs[k - 1, 0] else 0):
-            store(values.origin, c, origin[c])
-            for i in range(len(x)):
-                store(work.xs, (i, KERNEL_POINT.position + c), x[i, c] - origin[c])
-                store(work.xs, (i, KERNEL_POINT.place + c), x[i, c] - origin[c])
-                store(work.xs, (i, KERNEL_POINT.order), x[i, 3])
-        groups = spread_points(y, origin, 1.0, work.ys)
-        kernel.evaluate(work.xs, work.ys, PointPairs(len(x), groups, False, True), values)
+        groups = _evaluate(kernel, known, pairs, k, work)
         level = spread(block, 0.0)
-        for pair in range(len(x) * groups):
+        for pair in range(a[1] * groups):
             value = exp2(load(values.logarithm, pair))
             if slope:
                 value *= kernel.order_slope(work.xs, pair // groups, work.ys, pair % groups)
             store(block, pair * LANES, value)
             level += load(values.logarithm, pair)
-        typical = 2.0 ** (total(level) / (len(x) * groups * LANES))
+        typical = 2.0 ** (total(level) / (a[1] * groups * LANES))
         wide, step = groups * LANES, padded_length(b[3])
         multiply(known.factors[a[4] :], (1, a[3]), block, wide, (a[3], a[1], b[1]), half, wide)
         multiply(half, (wide, 1), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), block, step)
@@ -133,13 +151,56 @@ def _couple(
 
 def couple(kernel: Kernel, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Strips:
     """Evaluate γ, or if ``slope`` -γ ln r, between pairs of clusters."""
-    dtype, modes = known.factors.dtype, known.table[pairs, 3]
-    rows, columns = known.table[pairs, 1].max(axis=0)
-    groups = columns // LANES + 1
-    xs, ys = (aligned((n, KERNEL_POINT.end), dtype) for n in (rows, groups))
-    work = _Workspace(xs, ys, np.zeros((2, (rows + 4) * groups * LANES), dtype))
+    modes, work = known.table[pairs, 3], _Workspace.allocate(kernel, known, pairs)
     counts = modes[:, 1] // SHORT + 1
     out = Strips.empty(counts.sum(), 4 * SHORT * counts @ (modes[:, 0] + 1))
-    values = KernelValues.allocate(kernel, rows * groups, dtype)
-    strips, nbytes = _couple(kernel, known, pairs, tol, slope, work, values, out)
+    strips, nbytes = _couple(kernel, known, pairs, tol, slope, work, out)
     return out.between((0, strips), (0, nbytes))
+
+
+@compiled
+def _sum_directly(
+    kernel: Kernel,
+    known: Catalogue,
+    pairs: np.ndarray,
+    charges: np.ndarray,
+    work: _Workspace,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``sums`` (count, points + 1, LANES) has the lanes' potentials, and then some charges."""
+    first, spare = known.table[pairs[0, 0], 0], sums.shape[1] - 1
+    for k in range(len(pairs)):
+        a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
+        groups, block = _evaluate(kernel, known, pairs, k, work), work.products[0]
+        for pair in range(a[1] * groups):
+            store(block, pair * LANES, exp2(load(work.values.logarithm, pair)))
+        for c in range(len(charges)):
+            for g in range(groups):
+                for lane in range(LANES):
+                    point = g * LANES + lane
+                    sums[c, spare, lane] = charges[c, b[0] + point] if point < b[1] else 0.0
+                charge = load(sums, (c, spare))
+                for i in range(a[1]):
+                    value = in_precision_of(sums, load(block, (i * groups + g) * LANES))
+                    add_to(sums, (c, i), value * charge)
+            for i in range(a[1] if k + 1 == len(pairs) or pairs[k + 1, 0] != pairs[k, 0] else 0):
+                out[c, a[0] - first + i] += total(load(sums, (c, i)))
+                store(sums, (c, i), 0.0)
+
+
+def sum_directly(
+    kernel: Kernel, known: Catalogue, pairs: np.ndarray, charges: np.ndarray
+) -> tuple[slice, np.ndarray]:
+    """Sum the potentials at the first skeletons of sorted pairs, of charges at the second ones.
+
+    ``charges`` is (count, all known points). Returns a range of those points and its potentials.
+    """
+    rows, work = known.table[pairs[:, 0]], _Workspace.allocate(kernel, known, pairs)
+    first, end = rows[0, 0], rows[-1, 0] + rows[-1, 1]
+    sums, out = (
+        aligned((len(charges), len(work.xs) + 1), float),
+        np.zeros((len(charges), end - first)),
+    )
+    _sum_directly(kernel, known, pairs, charges, work, sums, out)
+    return slice(first, end), out

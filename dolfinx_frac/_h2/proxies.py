@@ -8,6 +8,8 @@ from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, Poi
 from dolfinx_frac._runtime.jit import internal
 from dolfinx_frac._simd.geometry import Triple
 from dolfinx_frac._simd.lanes import LANES, load, spread, store, total
+from dolfinx_frac._simd.packed import largest
+from dolfinx_frac._simd.pivoting import Columns
 from dolfinx_frac._simd.power import exp2
 
 MOST_PROXIES = 2048
@@ -62,30 +64,32 @@ def sample(
     emphasis: np.ndarray,
     candidates: np.ndarray,
     values: KernelValues,
-    matrix: np.ndarray,
-    norms: np.ndarray,
+    levels: np.ndarray,
+    out: Columns,
 ) -> None:
-    """Write the kernel at row ``group * proxies + proxy``, and its columns' squared norms.
+    """Write the kernel with a row for each proxy and a column for each candidate.
 
     Each proxy's values are scaled to its emphasis: their geometric mean, or if the kernel has a
-    factor that can vary without bound, their maximum.
+    factor that can vary without bound, their maximum. ``levels`` (2, proxies, LANES) is workspace.
     """
-    m, groups = len(emphasis), len(candidates)
+    m, groups, matrix = len(emphasis), len(candidates), out.entries
     for g in range(groups):
         kernel.evaluate(proxies, candidates[g:], PointPairs(m, 1, False, False), values)
         for i in range(m):
-            store(matrix, g * m + i, load(values.logarithm, i))
-        store(norms, g, 0.0)
+            value = load(values.logarithm, i)
+            store(matrix, (g * m + i) * LANES, value)
+            store(levels, (0, i), value + load(levels, (0, i)) if g else value)
+            if not kernel.is_power():
+                store(levels, (1, i), max(value, load(levels, (1, i))) if g else value)
     for i in range(m):
-        mean, highest = spread(matrix, 0.0), load(matrix, i)
-        for g in range(groups):
-            mean, highest = mean + load(matrix, g * m + i), max(highest, load(matrix, g * m + i))
-        level = total(mean) / (groups * LANES)
+        level = total(load(levels, (0, i))) / (groups * LANES)
         if not kernel.is_power():
-            store(values.logarithm, 0, highest)
-            for lane in range(LANES):
-                level = max(level, values.logarithm[0, lane] - 2.0)
-        for g in range(groups):
-            value = exp2(load(matrix, g * m + i) - level) * emphasis[i]
-            store(matrix, g * m + i, value)
-            store(norms, g, load(norms, g) + value * value)
+            level = max(level, largest(load(levels, (1, i))) - 2.0)
+        store(levels, (0, i), level)
+    for g in range(groups):
+        norms = spread(matrix, 0.0)
+        for i in range(m):
+            value = exp2(load(matrix, (g * m + i) * LANES) - load(levels, (0, i))) * emphasis[i]
+            store(matrix, (g * m + i) * LANES, value)
+            norms += value * value
+        store(out.norms, g * LANES, norms)

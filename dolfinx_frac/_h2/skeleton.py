@@ -2,29 +2,38 @@
 
 A point is (x, s(x)). Seen from anywhere in the far field, the kernel at each of the cluster's
 points is a combination of the kernel at a few of them, the skeleton, which a pivoted QR
-factorisation against proxy points picks. Orthogonalising the rows of its factor R (Stewart's QLP
-step) gives *modes* of falling importance, of which the last are dropped. A *factor* turns the
-modes' coefficients into equivalent charges at the skeleton.
+factorisation against proxy points picks. A leaf with many points is *sampled*: only a subset of
+them is factorised, and Q then gives the modes at any point from the kernel at the proxies.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_frac._h2.blocks import PADDING, with_padding
-from dolfinx_frac._h2.centring import Weights, centre_modes
-from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
-from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, spread_points
-from dolfinx_frac._runtime.jit import compiled, internal
-from dolfinx_frac._simd.dense import (
-    back_substitute,
-    multiply,
-    orthogonalise_rows,
-    padded_length,
-    pivoted_qr,
+from dolfinx_frac._h2.centring import Weights
+from dolfinx_frac._h2.modes import (
+    Orthogonalisation,
+    Skeletons,
+    mean_order,
+    on_children,
+    write_modes,
 )
-from dolfinx_frac._simd.lanes import LANES, aligned, load, store
-from dolfinx_frac._simd.power import exp2
+from dolfinx_frac._h2.proxies import MOST_PROXIES, place_proxies, proxy_sequence, sample
+from dolfinx_frac._h2.sampled import Probes, Probing, add_charges
+from dolfinx_frac._h2.subset import Subset, pick_points
+from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, spread_points
+from dolfinx_frac._runtime.jit import compiled, inlined, internal, unsigned
+from dolfinx_frac._simd.dense import gram_factor, matrices, padded_length
+from dolfinx_frac._simd.geometry import Triple
+from dolfinx_frac._simd.lanes import LANES, Array, aligned, store
+from dolfinx_frac._simd.pivoting import Columns, Pivoting, make_projector, pivoted_qr
+
+_RANK_SHARE = 0.6  # of the proxies; if a skeleton is larger, they are increased by half
+_PARENT_GROWTH = 1.35  # a parent's skeleton is seldom larger than this many times a child's
+# For each proxy: the points that a leaf must have to be sampled, and those of its subset. A subset
+# meets a tighter tolerance, which leaves the error at all points as it would be without.
+_SAMPLED_FROM, _SUBSET, _SUBSET_TOL = 3.0, 1.5, 0.9
 
 
 class Compression(NamedTuple):
@@ -33,126 +42,90 @@ class Compression(NamedTuple):
     skeleton_tol: float  # at the worst point
     mode_tol: float  # over the points
     coupling_tol: float  # over the pairs of points of a block
-    proxies: int  # to start with; doubled while the skeleton is over 3/5 as large
+    proxies: int  # at least
     lowest_order: float
     highest_order: float
     span: int  # the dimension of the flat space that holds the mesh
 
 
-class Skeletons(NamedTuple):
-    """The bases of several clusters, with each array's parts end to end."""
+class Compressed(NamedTuple):
+    """The bases of some clusters."""
 
-    sizes: np.ndarray  # (clusters, 2) skeleton points and modes
-    points: np.ndarray  # (n, 4) coordinates and order
-    factors: np.ndarray  # a matrix (points, modes) for each
+    skeletons: Skeletons
+    columns: Array  # by cluster: how many points, proxies or children's modes its modes combine
+    data: Array  # a block (modes, columns) for each
+    probes: Probes  # with no frames, unless they are sampled leaves
 
 
 class _Workspace(NamedTuple):
-    sequence: np.ndarray
-    proxies: np.ndarray  # points, each with one proxy in all lanes
-    candidates: np.ndarray  # the cluster's points, spread over the lanes
-    norms: np.ndarray  # (groups, LANES)
-    matrix: np.ndarray  # (groups * proxies, LANES)
-    vectors: np.ndarray  # (4, n) emphasis, pivot column, orders, scales; the first two are reused
-    rows: np.ndarray  # (2, n) R, and R on the children's modes; then the modes
-    squares: np.ndarray  # (2, n) R's pivot columns; L and then the factor
-    chosen: np.ndarray
+    sequence: Array
+    proxies: Array  # points, each with one proxy in all lanes
+    emphasis: Array  # by proxy
+    levels: Array
+    candidates: Array  # the cluster's points, spread over the lanes
+    values: KernelValues
+    matrix: Columns  # the kernel between those
+    pivoting: Pivoting
+
+
+class _Sampling(NamedTuple):
+    subset: Subset
+    probing: Probing
+    target: Array  # (1, 1) zero: the whole leaf is one cell
+    potentials: Array  # of the constant 1, at the proxies
+
+
+class _Place(NamedTuple):
+    centre: Triple
+    half: Triple  # of the box's sides
+    reach: Array
+    unit: float
+
+
+@inlined
+def _place(box: Array, reach: Array) -> _Place:
+    half = (box[1, 0] - box[0, 0]) / 2, (box[1, 1] - box[0, 1]) / 2, (box[1, 2] - box[0, 2]) / 2
+    centre = box[0, 0] + half[0], box[0, 1] + half[1], box[0, 2] + half[2]
+    return _Place(
+        centre, half, reach, reach[0] + np.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
+    )
 
 
 @internal
-def _mean_order(points: np.ndarray, first: int, count: int) -> float:
-    mean = 0.0
-    for k in range(first, first + count):
-        mean += points[k, 3] / count
-    return mean
-
-
-@internal
-def _powers(unit: float, orders: np.ndarray, n: int, out: np.ndarray) -> None:
-    for k in range(0, n, LANES):
-        store(out, k, exp2(load(orders, k) * np.log2(unit)))
-
-
-@internal
-def _on_children(
-    children: Skeletons, where: Any, rank: int, n: int, unit: float, work: _Workspace
+def _factorise(
+    kernel: Kernel, goal: Compression, place: _Place, x: Array, m: int, work: _Workspace
 ) -> int:
-    """Turn R's columns from two children's points to their modes; return how many those are.
-
-    ``where`` is the first child, its first point and the start of its factor. The kernel was
-    sampled in lengths of ``unit``, so that a point's column lacks a factor unit^-s.
-    """
-    child, first, at = where
-    orders, scales, step = work.vectors[2], work.vectors[3], padded_length(n)
-    columns = children.sizes[child, 1] + children.sizes[child + 1, 1]
-    point = mode = 0
-    for c in range(child, child + 2):
-        count, modes = children.sizes[c, 0], children.sizes[c, 1]
-        mean = _mean_order(children.points, first + point, count)
-        for k in range(count):
-            scales[k] = mean - children.points[first + point + k, 3]
-        _powers(unit, scales, count, scales)
-        for i in range(rank):
-            for k in range(count):
-                work.rows[0, i * step + point + k] *= scales[k]
-        product, shape = work.squares[1], (rank, count, modes)
-        wide = padded_length(modes)
-        multiply(
-            work.rows[0][point:],
-            (step, 1),
-            children.factors[at:],
-            modes,
-            shape,
-            product,
-            wide,
-        )
-        for k in range(modes):
-            orders[mode + k] = mean
-            for i in range(rank):
-                work.rows[1, i * padded_length(columns) + mode + k] = product[i * wide + k]
-        point, mode, at = point + count, mode + modes, at + count * modes
-    return columns
+    """Factorise the kernel between m proxies and points; return the rank, or -1 to get more."""
+    orders, emphasis = (goal.lowest_order, goal.highest_order), work.emphasis[:m]
+    for axis in range(3):
+        store(work.values.origin, axis, place.centre[axis])
+    candidates = work.candidates[: spread_points(x, place.centre, place.unit, work.candidates)]
+    place_proxies(
+        kernel, work.sequence, place.half, place.reach, place.unit, orders, work.proxies, emphasis
+    )
+    sample(kernel, work.proxies, emphasis, candidates, work.values, work.levels, work.matrix)
+    most = int(_RANK_SHARE * m) if m < len(work.proxies) else m
+    return pivoted_qr(work.matrix, m, len(x), goal.skeleton_tol**2 * m, most, work.pivoting)
 
 
 @internal
-def _write_modes(
-    tol: float,
-    rows: np.ndarray,
-    shape: Any,
-    unit: float,
-    skeleton: np.ndarray,
-    weights: np.ndarray,
-    work: _Workspace,
-    basis: np.ndarray,
-    factor: np.ndarray,
-) -> tuple[int, float]:
-    """Turn rows of ``shape`` (rank, columns, their share) into modes; return count and mass."""
-    rank, columns, share = shape
-    lower, step = work.squares[1], padded_length(rank)
-    orders, scales, mean = work.vectors[2], work.vectors[3], _mean_order(skeleton, 0, rank)
-    for k in range(columns):
-        scales[k] = mean - orders[k]
-    _powers(unit, scales, columns, scales)
-    orthogonalise_rows(rows, rank, columns, share, lower)
-    mass = centre_modes(rows, lower, (rank, columns), scales, weights, work.vectors)
-    modes, dropped = rank, 0.0
-    while modes > 0:
-        for i in range(modes - 1, rank):
-            dropped += lower[i * step + modes - 1] ** 2
-        if dropped > tol:
-            break
-        modes -= 1
-    back_substitute(work.squares[0], rank, lower, modes)
-    for i in range(modes):
-        for k in range(0, columns, LANES):
-            store(
-                basis, i * columns + k, load(rows, i * padded_length(columns) + k) * load(scales, k)
-            )
+def _read_skeleton(matrix: Columns, x: Array, skeleton: Array, pivots: Array) -> None:
+    rank, step = len(skeleton), padded_length(len(x))
     for i in range(rank):
-        scale = unit ** (skeleton[i, 3] - mean)
-        for k in range(0, modes, LANES):
-            store(factor, i * modes + k, load(lower, i * step + k) * scale)
-    return modes, mass
+        for k in range(4):
+            skeleton[i, k] = x[matrix.chosen[i], k]
+        for j in range(i, rank):
+            entry = matrix.triangle[unsigned(i * step + matrix.chosen[j])]
+            pivots[unsigned(i * padded_length(rank) + j)] = entry
+
+
+@internal
+def _keep_proxies(work: _Workspace, m: int, probes: Probes, first: int) -> None:
+    for i in range(m):
+        group, lane = first + i // LANES, i % LANES
+        for field in range(KERNEL_POINT.end):
+            probes.points[group, field, lane] = work.proxies[i, field, 0]
+        probes.levels[group, lane] = work.levels[0, i, 0] - np.log2(work.emphasis[i])
 
 
 @compiled
@@ -161,79 +134,77 @@ def _skeletonise(
     goal: Compression,
     given: Skeletons,
     weights: Weights,
-    boxes: np.ndarray,
-    reach: np.ndarray,
+    boxes: Array,
+    reach: Array,
     work: _Workspace,
-    values: KernelValues,
-    out: Skeletons,
-    bases: np.ndarray,
+    sampling: _Sampling,
+    square: Orthogonalisation,
+    out: Compressed,
 ) -> None:
-    first = column = given_at = picked = factor_at = basis_at = 0
-    parts, orders = len(given.sizes) // len(boxes), (goal.lowest_order, goal.highest_order)
+    first = column = given_at = picked = factor_at = basis_at = group = 0
+    parts, sampled, probes = len(given.sizes) // len(boxes), len(out.probes.frames) > 0, out.probes
     for c in range(len(boxes)):
-        n, low, high, m, rank = 0, boxes[c, 0], boxes[c, 1], goal.proxies, -1
-        where, charges = (parts * c, first, given_at), weights.columns[column:]
-        for part in range(parts * c, parts * c + parts):
-            n, column = n + given.sizes[part, 0], column + given.sizes[part, parts - 1]
-            given_at += given.sizes[part, 0] * given.sizes[part, 1]
+        sizes, charges = given.sizes[parts * c : parts * c + parts], weights.columns[column:]
+        below, n, m = (
+            Skeletons(sizes, given.points[first:], given.factors[given_at:]),
+            0,
+            goal.proxies,
+        )
+        for part in range(parts):
+            n, column = n + sizes[part, 0], column + sizes[part, parts - 1]
+            given_at += sizes[part, 0] * sizes[part, 1]
+            m = max(m, int(sizes[part, 0] * (parts - 1) * _PARENT_GROWTH / _RANK_SHARE))
         first += n
         if n == 0 or reach[c, 1] == 0.0:
             continue
-        half = (high[0] - low[0]) / 2, (high[1] - low[1]) / 2, (high[2] - low[2]) / 2
-        centre = low[0] + half[0], low[1] + half[1], low[2] + half[2]
-        unit = reach[c, 0] + np.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
-        groups = spread_points(given.points[first - n : first], centre, unit, work.candidates)
-        for axis in range(3):
-            store(values.origin, axis, centre[axis])
+        place, x, rank, tried = _place(boxes[c], reach[c]), below.points[:n], -1, 0
         while rank < 0:
-            emphasis, most = work.vectors[0][:m], 3 * m // 5 if 2 * m <= len(work.proxies) else m
-            place_proxies(
-                kernel, work.sequence, half, reach[c], unit, orders, work.proxies, emphasis
-            )
-            sample(
-                kernel,
-                work.proxies,
-                emphasis,
-                work.candidates[:groups],
-                values,
-                work.matrix,
-                work.norms,
-            )
-            tol = goal.skeleton_tol**2 * m
-            rank = pivoted_qr(
-                work.matrix,
-                work.norms,
-                (m, n),
-                tol,
-                most,
-                work.vectors[1],
-                work.rows[0],
-                work.chosen,
-            )
-            m = 2 * m if rank < 0 else m
-        for j in range(rank):
-            for k in range(4):
-                out.points[picked + j, k] = given.points[first - n + work.chosen[j], k]
-            for i in range(rank):
-                work.squares[0, i * padded_length(rank) + j] = work.rows[
-                    0, i * padded_length(n) + work.chosen[j]
-                ]
+            m, tried = min(padded_length(m + tried * m // 2), len(work.proxies)), 1
+            if sampled:
+                count = pick_points(
+                    below.points[:n], place.centre, int(_SUBSET * m), sampling.subset
+                )
+                x = sampling.subset.points[:count]
+            rank = _factorise(kernel, goal, place, x, m, work)
+        skeleton, rows = out.skeletons.points[picked : picked + rank], work.matrix.triangle
+        _read_skeleton(work.matrix, x, skeleton, square.pivots)
+        columns, share = len(x), 1.0 / n
         if parts == 2:
-            shape = rank, _on_children(given, where, rank, n, unit, work), 0.5
+            columns, share = on_children(below, rows, rank, place.unit, square), 0.5
+            rows = square.on_children
+        elif sampled:
+            make_projector(work.pivoting, m, rank, square.lower)
+            for k in range(columns):
+                square.scales[k] = np.sqrt(sampling.subset.shares[k] * n)
+            for i in range(rank):
+                for k in range(columns):
+                    rows[unsigned(i * padded_length(columns) + k)] *= square.scales[unsigned(k)]
         else:
-            shape = rank, n, 1.0 / n
             for k in range(n):
-                work.vectors[2, k] = given.points[first - n + k, 3]
-        targets = bases[basis_at:], out.factors[factor_at:]
-        tol, rows, skeleton = goal.mode_tol**2 * m, work.rows[parts - 1], out.points[picked:]
-        modes, mass = _write_modes(tol, rows, shape, unit, skeleton, charges, work, *targets)
-        weights.masses[c] = mass
-        out.sizes[c, 0], out.sizes[c, 1] = rank, modes
-        picked, factor_at, basis_at = (
-            picked + rank,
-            factor_at + rank * modes,
-            basis_at + modes * shape[1],
+                square.orders[k] = x[k, 3]
+        gram_factor(rows, rank, columns, share, square.lower)
+        if sampled:
+            frame, rows, columns = probes.frames[c], work.pivoting.q, m
+            frame.centre[0], frame.centre[1], frame.centre[2] = place.centre
+            frame.unit, frame.order = place.unit, mean_order(skeleton)
+            _keep_proxies(work, m, probes, group)
+            for i in range(m):
+                square.orders[i], sampling.potentials[i] = frame.order, 0.0
+            sources = below.points[:n], charges, sampling.target
+            add_charges(
+                kernel, probes, c, group, m, *sources, sampling.probing, sampling.potentials
+            )
+            charges, group, out.columns[c] = sampling.potentials, group + m // LANES, m
+        targets, tol = (
+            (out.data[basis_at:], out.skeletons.factors[factor_at:]),
+            goal.mode_tol**2 * m,
         )
+        modes, mass = write_modes(
+            rows, columns, charges, skeleton, place.unit, tol, square, *targets
+        )
+        out.skeletons.sizes[c, 0], out.skeletons.sizes[c, 1], weights.masses[c] = rank, modes, mass
+        picked, factor_at = picked + rank, factor_at + rank * modes
+        basis_at += modes * columns
 
 
 def skeletonise(
@@ -241,39 +212,60 @@ def skeletonise(
     goal: Compression,
     given: Skeletons,
     weights: Weights,
-    boxes: np.ndarray,
-    reach: np.ndarray,
-) -> tuple[Skeletons, np.ndarray, np.ndarray]:
+    boxes: Array,
+    reach: Array,
+) -> Compressed:
     """Compress clusters that have these boxes, and far partners within this reach.
 
     Args:
         given: Two children for each cluster; or for each leaf its points, with no modes.
-
-    Returns:
-        The skeletons; the number of columns of each basis, which are the leaf's points or the
-        children's modes; and the data of one block (modes, columns) for each cluster.
     """
     dtype, sizes = given.factors.dtype, given.sizes.reshape(len(boxes), -1, 2)
     counts, columns = sizes.sum(axis=1).T[[0, sizes.shape[1] - 1]]
     wide = int(counts.max()) // LANES * LANES + LANES
-    proxies = min(MOST_PROXIES, max(goal.proxies, 4 * wide))
-    most = min(wide, proxies) + LANES
+    sampled = sizes.shape[1] == 1 and kernel.is_power() and wide > _SAMPLED_FROM * goal.proxies
+    proxies = min(MOST_PROXIES, max(goal.proxies + -goal.proxies % LANES, 3 * wide))
+    most = min(wide, proxies)
     work = _Workspace(
         proxy_sequence(goal.span),
         aligned((proxies, KERNEL_POINT.end), dtype, np.empty),
+        np.empty(proxies, dtype),
+        aligned((2, proxies), dtype, np.empty),
         aligned((wide // LANES, KERNEL_POINT.end), dtype),
-        aligned((wide // LANES,), dtype),
-        aligned((wide // LANES * (proxies + 4),), dtype, np.empty),
-        np.zeros((4, max(wide, proxies)), dtype),
-        np.empty((2, most * wide), dtype),
-        np.empty((2, most * most), dtype),
-        np.empty(most, np.int64),
+        KernelValues.allocate(kernel, proxies, dtype),
+        Columns.allocate(proxies, wide, most, dtype),
+        Pivoting.allocate(proxies, most, dtype),
     )
-    bases, factors = np.empty((2, np.dot(counts, np.minimum(counts, proxies)) + PADDING), dtype)
-    out = Skeletons(np.zeros((len(boxes), 2), np.int64), np.empty_like(given.points), factors)
-    given = given._replace(factors=with_padding(given.factors))
-    values = KernelValues.allocate(kernel, proxies, dtype)
-    _skeletonise(kernel, goal, given, weights, boxes, reach, work, values, out, bases)
-    points, modes = out.sizes.T
-    out = Skeletons(out.sizes, out.points[: points.sum()].copy(), factors[: points @ modes].copy())
-    return out, columns, with_padding(bases[: modes @ columns])
+    sampling = _Sampling(
+        Subset.allocate(wide * sampled),
+        Probing.allocate(kernel, proxies * sampled, dtype),
+        np.zeros((1, 1), np.int32),
+        matrices(1, proxies, dtype)[0],
+    )
+    room = np.dot(np.maximum(counts, proxies * sampled), np.minimum(counts, proxies))
+    data, factors = np.empty((2, room + PADDING), dtype)
+    found = Skeletons(np.zeros((len(boxes), 2), np.int64), np.empty_like(given.points), factors)
+    probes = Probes.allocate(len(boxes) * sampled, len(boxes) * proxies * sampled, dtype)
+    out = Compressed(found, columns * (not sampled), data, probes)
+    _skeletonise(
+        kernel,
+        goal._replace(skeleton_tol=goal.skeleton_tol * (_SUBSET_TOL if sampled else 1.0)),
+        given._replace(factors=with_padding(given.factors)),
+        weights._replace(columns=weights.columns.astype(dtype)),
+        boxes,
+        reach,
+        work,
+        sampling,
+        Orthogonalisation.allocate(most, max(wide, proxies * sampled), dtype),
+        out,
+    )
+    (points, modes), groups = found.sizes.T, out.columns.sum() // LANES
+    probes.frames["points"] = counts[: len(probes.frames)]
+    return Compressed(
+        Skeletons(
+            found.sizes, found.points[: points.sum()].copy(), factors[: points @ modes].copy()
+        ),
+        out.columns,
+        with_padding(data[: modes @ out.columns]),
+        Probes(probes.frames, probes.points[:groups].copy(), probes.levels[:groups].copy()),
+    )

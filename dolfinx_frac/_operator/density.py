@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_frac._h2.bases import Passes
 from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._operator.exterior import boundary_charges, outward_flux
 from dolfinx_frac._operator.far import FarField, Points
@@ -19,14 +20,14 @@ from dolfinx_frac._pairs.stiffness import moment_functions
 from dolfinx_frac._runtime.workers import Workers
 
 
-def far_moments(layout: Layout, far: FarField, couplings: Strips) -> np.ndarray:
+def far_moments(layout: Layout, far: FarField, passes: Passes, couplings: Strips) -> np.ndarray:
     """Return the moments of the far field's ρ: K's own passes on the constant 1. Collective."""
     element, boundary = layout.model.space.element, layout.model.boundary
     first, second = moment_functions(element.size)
     moments = np.zeros((2, len(layout.simplices.kind), len(first)))
-    potentials = far.sweep(far.gathered(False, 1, lambda _: np.ones((1, 1, 1))), couplings)
+    potentials = far.sweep_constant(passes, couplings)
     if boundary is not None:
-        outside = far.sweep(boundary_charges(layout, far), far.bases.couplings(far.to_exterior))
+        outside = far.sweep_from_facets(boundary_charges(layout, far))
         potentials = np.concatenate([potentials, outside])
 
     def add(points: Points, values: np.ndarray) -> None:

@@ -6,18 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
-from dolfinx_frac._h2.bases import LeafBasis, NestedBases
+from dolfinx_frac._h2.bases import LeafBasis, NestedBases, Passes
 from dolfinx_frac._h2.blocks import PADDING, Blocks
 from dolfinx_frac._h2.product import BOTH, add_product
 from dolfinx_frac._h2.skeleton import Compression
-from dolfinx_frac._h2.strips import Strips
+from dolfinx_frac._h2.strips import Strips, pack_bases
 from dolfinx_frac._h2.tree import ACTIVE, FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._quadrature.settings import compression_goal
 from dolfinx_frac._quadrature.simplex import exact_degree, monomials, simplex_rule
 from dolfinx_frac._runtime.collective import extent
 from dolfinx_frac._runtime.exchange import runs
-from dolfinx_frac._runtime.jit import compiled, unsigned
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _POINTS_PER_BATCH = 32_000
@@ -37,34 +36,6 @@ class Points(NamedTuple):
     def order(self) -> np.ndarray:
         """s at each point."""
         return self.x[:, :, 3]
-
-
-@compiled
-def _project(
-    modes: Blocks, weight: np.ndarray, basis: np.ndarray, slots: np.ndarray, out: Blocks
-) -> None:
-    """Turn weights on each leaf's points into weights on its dofs.
-
-    ``basis`` (groups, points, 4) has the basis functions in groups of four, padded with zeros.
-    """
-    source = target = first = 0
-    points, size = basis.shape[1], slots.shape[1]
-    for leaf in range(len(out.layout)):
-        count = modes.layout[leaf, 3] // points
-        for _ in range(out.layout[leaf, 1]):
-            for cell in range(first, first + count):
-                for g in range(len(basis)):
-                    a = b = c = d = 0.0
-                    for q in range(points):
-                        value = modes.data[unsigned(source + q)] * weight[cell, q]
-                        a, b = a + value * basis[g, q, 0], b + value * basis[g, q, 1]
-                        c, d = c + value * basis[g, q, 2], d + value * basis[g, q, 3]
-                    for k, share in enumerate((a, b, c, d)):
-                        slot = slots[cell, unsigned(min(4 * g + k, size - 1))]
-                        out.data[unsigned(target + slot)] += share
-                source += points
-            target += out.layout[leaf, 3]
-        first += count
 
 
 class FarField:
@@ -126,20 +97,19 @@ class FarField:
         weight = amplitude * simplices.measure[rows, None] * weights
         return Points(rows, barycentric, self._space.element.values(barycentric), x, weight)
 
-    def dof_bases(self) -> list[Blocks]:
+    def dof_bases(self) -> list[Strips]:
         """Return the leaf bases on slots, which follow the coefficients in a vector. Collective."""
         layout, bases = self._layout, self.bases
-        parts: list[Blocks] = []
+        parts: list[Strips] = []
 
-        def project(leaf: LeafBasis) -> Blocks:
+        def project(leaf: LeafBasis) -> Strips:
             rows, points = leaf.rows, self.points(leaf.rows)
             columns = bases.passes.size + layout.slots.start[rows], layout.slots.length[rows]
             where = np.column_stack([bases.offset[rows], bases.rank[rows], *columns])
             out = Blocks.zeros(where, layout.precision.blocks)
-            basis = np.pad(points.basis, ((0, 0), (0, -points.basis.shape[1] % 4)))
-            basis = basis.reshape(len(basis), -1, 4).transpose(1, 0, 2).copy()
-            _project(leaf.blocks, points.weight, basis, layout.slots.of_cells[points.rows], out)
-            return out
+            slots = layout.slots.of_cells[points.rows]
+            leaf.modes.project(points.x, points.weight, points.basis, slots, out)
+            return pack_bases(out)
 
         cells = [leaf for leaf in bases.leaves if self._kind(leaf.rows) != FACET]
         self._workers.run(project, cells, parts.append)
@@ -155,7 +125,7 @@ class FarField:
         def restrict(leaf: LeafBasis) -> None:
             points = self.points(leaf.rows)
             charges = (density(points) * points.weight).reshape(count, -1)
-            result[:, bases.coefficients(leaf.rows)] = leaf.restrict(charges)
+            result[:, bases.coefficients(leaf.rows)] = leaf.modes.restrict(points.x, charges)
 
         sources = [leaf for leaf in bases.leaves if (self._kind(leaf.rows) == FACET) == facets]
         self._workers.run(restrict, sources)
@@ -170,11 +140,34 @@ class FarField:
             self.bases.passes.down(y)
         return potentials
 
+    def sweep_constant(self, from_slots: Passes, couplings: Strips) -> np.ndarray:
+        """Do as `sweep` for the constant 1, given passes with the `dof_bases`. Collective."""
+        size = self.bases.passes.size
+        x, y = np.zeros(size + len(self._layout.slots.dofs) + PADDING), np.zeros(size + PADDING)
+        x[size:] = 1.0
+        from_slots.up(x)
+        add_product(couplings, x, y, BOTH)
+        self.bases.passes.down(y)
+        return y[None]
+
+    def sweep_from_facets(self, charges: np.ndarray) -> np.ndarray:
+        """Do as `sweep` does with the couplings of `to_exterior`, without them. Collective."""
+        passes, charges, potentials = self.bases.passes, charges.copy(), np.zeros_like(charges)
+        for x in charges:
+            passes.up(x)
+        potentials[:, : passes.size] = self.bases.potentials(self.to_exterior, charges)
+        for y in potentials:
+            passes.down(y)
+        return potentials
+
     def evaluate(self, potentials: np.ndarray, use: Callable[[Points, np.ndarray], None]) -> None:
         """Call ``use`` with the active cells' points and the potentials there. Collective."""
 
         def extend(leaf: LeafBasis) -> None:
             points, at = self.points(leaf.rows), self.bases.coefficients(leaf.rows)
-            use(points, leaf.extend(potentials[:, at]).reshape(-1, *points.weight.shape))
+            use(
+                points,
+                leaf.modes.extend(points.x, potentials[:, at]).reshape(-1, *points.weight.shape),
+            )
 
         self._workers.run(extend, [b for b in self.bases.leaves if self._kind(b.rows) == ACTIVE])

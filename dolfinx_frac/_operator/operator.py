@@ -108,7 +108,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         block_table = _block_table(layout, far)
 
     with workers.stage(MASS):
-        density = far_moments(layout, far, couplings)
+        density = far_moments(layout, far, passes, couplings)
         del far
 
     with workers.stage(NEAR):
