@@ -1,6 +1,6 @@
-"""An operator between two components, and the product of several with a vector."""
+"""An operator between two components, and the product of several with some vectors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -9,8 +9,6 @@ import numpy as np
 
 from dolfinx_frac._forms.embedding import Embedding
 from dolfinx_frac._operator.operator import Operator
-
-type Product = Callable[[Operator, PETSc.Vec, PETSc.Vec, complex], None]
 
 
 class Coupling(NamedTuple):
@@ -63,22 +61,22 @@ def merged(couplings: Iterable[Coupling]) -> list[Coupling]:
     return list(sums.values())
 
 
-def add_products(
-    couplings: list[Coupling], x: PETSc.Vec, y: PETSc.Vec, product: Product = Operator.add_product
-) -> None:
-    """Add the couplings times x to y, with one product for each operator and test component."""
-    groups: dict[tuple, list[Coupling]] = {}
+def couplings_times(couplings: list[Coupling], x: np.ndarray, smooth_only: bool) -> np.ndarray:
+    """Return the couplings, or their parts K, times the columns of x. Collective.
+
+    Each operator is applied once, to the columns for all its test components.
+    """
+    groups: dict[Operator, dict[tuple, list[Coupling]]] = {}
     for coupling in couplings:
-        groups.setdefault((coupling.operator, coupling.test.key), []).append(coupling)
-    for group in groups.values():
-        factor, operator, test, trial = group[0]
-        if len(group) == 1 and test.matrix is None and trial.matrix is None:
-            product(operator, x, y, factor)
-            continue
-        source, target = operator.mass.createVecs()
-        source.array[:] = sum(c.factor * c.trial.to_host(x.array_r) for c in group)
-        target.set(0.0)
-        product(operator, source, target, 1.0)
-        y.array[:] += test.from_host(target.array_r)
-        source.destroy()
-        target.destroy()
+        groups.setdefault(coupling.operator, {}).setdefault(coupling.test.key, []).append(coupling)
+    results = []
+    for operator, by_test in groups.items():
+        sources = [_sum([c.factor * c.trial.to_host(x) for c in g]) for g in by_test.values()]
+        images = operator.times(np.hstack(sources) if sources[1:] else sources[0], smooth_only)
+        parts = zip(by_test.values(), np.hsplit(images, len(sources)), strict=True)
+        results += [group[0].test.from_host(image) for group, image in parts]
+    return _sum(results)
+
+
+def _sum(arrays: list[np.ndarray]) -> np.ndarray:
+    return sum(arrays[1:], arrays[0])

@@ -19,6 +19,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_frac._cells.space import Space, check_space
+from dolfinx_frac._operator.sparse_rows import times_columns
 from dolfinx_frac._runtime.collective import anywhere
 
 _ROUNDING = 1e-12  # below this, a basis function is zero at a node
@@ -164,10 +165,6 @@ def _interpolation(subspace: fem.FunctionSpace, host: Space) -> scipy.sparse.csr
 
 
 def _times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool) -> np.ndarray:
-    source, target = matrix.createVecs()[:: -1 if transposed else 1]
-    source.array[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(source, target)
-    result = target.array.copy()
-    source.destroy()
-    target.destroy()
-    return result
+    """Multiply a vector, or each column of a matrix."""
+    result = times_columns([matrix], values[:, None] if values.ndim == 1 else values, transposed)
+    return result[:, 0] if values.ndim == 1 else result

@@ -16,7 +16,8 @@ from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import global_dofs
 from dolfinx_frac._forms.integral import NonlocalIntegral
 from dolfinx_frac._forms.reuse import find_operators
-from dolfinx_frac._forms.shell import Axis, Shell
+from dolfinx_frac._forms.shell import Axis, Shell, shell_of
+from dolfinx_frac._forms.shell_products import COLUMNS_AT_ONCE
 from dolfinx_frac._forms.shell_view import part_bytes
 from dolfinx_frac._forms.split import Compiler, split_form
 from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
@@ -141,7 +142,7 @@ def plot_blocks(
 def to_dense(A: PETSc.Mat) -> np.ndarray:
     """Return any PETSc matrix of at most 10,000 rows as a NumPy array, on every rank. Collective.
 
-    Rows and columns are in PETSc's global numbering. A shell takes one product per column.
+    Rows and columns are in PETSc's global numbering. A shell is multiplied by the identity.
     """
     if not isinstance(A, PETSc.Mat):
         raise TypeError(
@@ -170,6 +171,11 @@ def _owned_rows(A: PETSc.Mat) -> np.ndarray:
     y, x = (PETSc.Vec().createMPI(size, comm=A.comm) for size in A.getSizes())
     first, last = x.getOwnershipRange()
     mine = np.empty((y.getLocalSize(), x.getSize()), PETSc.ScalarType)
+    if (shell := shell_of(A)) is not None:
+        for j in range(0, x.getSize(), COLUMNS_AT_ONCE):
+            columns = np.arange(x.getSize())[j : j + COLUMNS_AT_ONCE]
+            mine[:, columns] = shell.times(1.0 * (np.arange(first, last)[:, None] == columns))
+        return mine
     for j in range(x.getSize()):
         x.array[:] = np.arange(first, last) == j
         A.mult(x, y)

@@ -31,14 +31,8 @@ def nonzero_dofs(host: Space, *functions: np.ndarray) -> np.ndarray:
 
 def times(operator: Operator, values: np.ndarray) -> np.ndarray:
     """Return the operator times values at the owned dofs. Collective."""
-    x, y = operator.mass.createVecs()
-    x.array[:] = np.where(operator.must_vanish[: len(values)], 0.0, values)
-    y.set(0.0)
-    operator.add_product(x, y)
-    result = y.array.copy()
-    x.destroy()
-    y.destroy()
-    return result
+    x = np.where(operator.must_vanish[: len(values)], 0.0, values)
+    return operator.times(x[:, None])[:, 0]
 
 
 def add_to_fields(products: list[Product], arrays: list[np.ndarray]) -> list[Operator]:

@@ -10,12 +10,12 @@ from dolfinx import fem
 
 from dolfinx_frac._forms import shell_callbacks
 from dolfinx_frac._forms import sparse_algebra as sparse
-from dolfinx_frac._forms.coupling import Coupling, add_products
+from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import sizes
 from dolfinx_frac._forms.explicit import explicit_matrix, nest_blocks
 from dolfinx_frac._forms.matrix_sum import Dofs, MatrixSum, Term, joined
+from dolfinx_frac._forms.shell_products import Products
 from dolfinx_frac._forms.shell_view import describe
-from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
 
 
@@ -48,7 +48,7 @@ class Summand(NamedTuple):
     diagonal: np.ndarray | None
 
 
-class Shell(HeldByPetsc):
+class Shell(Products, HeldByPetsc):
     """Holds a `MatrixSum`, and puts another in its place when the matrix changes.
 
     petsc4py calls the methods with PETSc's names, and `shell_callbacks` those that it lacks.
@@ -128,26 +128,6 @@ class Shell(HeldByPetsc):
     def sibling(self, value: MatrixSum) -> PETSc.Mat:
         """Return a new matrix of this kind."""
         return Shell(value, self.smooth_only).matrix()
-
-    def _apply(self, terms: list[Term], x: PETSc.Vec, y: PETSc.Vec) -> None:
-        product = Operator.add_smooth_product if self.smooth_only else Operator.add_product
-        for left, couplings, right in terms:
-            source, target = _vector(right * x.array_r, x), _vector(np.zeros(len(left)), y)
-            add_products(couplings, source, target, product)
-            with y as values:
-                values += left * target.array_r
-            source.destroy()
-            target.destroy()
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y = A x."""
-        self.value.local.mult(x, y)
-        self._apply(list(self.value.terms), x, y)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y = Aᵀ x."""
-        self.value.local.multTranspose(x, y)
-        self._apply([term.transposed() for term in self.value.terms], x, y)
 
     def _diagonal(self) -> np.ndarray:
         return sparse.diagonal_of(self.value.local) if self.smooth_only else self.value.diagonal()
@@ -264,10 +244,6 @@ class Shell(HeldByPetsc):
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             for line in describe(self._value):
                 viewer.printfASCII(f"dolfinx_frac: {line}\n")
-
-
-def _vector(values: np.ndarray, like: PETSc.Vec) -> PETSc.Vec:
-    return PETSc.Vec().createWithArray(values, like.getSizes(), comm=like.comm)
 
 
 def zero_shell(like: PETSc.Mat) -> PETSc.Mat:

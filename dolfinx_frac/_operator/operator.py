@@ -16,6 +16,7 @@ from dolfinx_frac._operator.near import FROM_EXTERIOR, NearField
 from dolfinx_frac._operator.singular import assemble_singular
 from dolfinx_frac._operator.size import check_size
 from dolfinx_frac._operator.smooth import Aside, SmoothPart
+from dolfinx_frac._operator.sparse_rows import times_columns
 from dolfinx_frac._operator.strength import Strength, nodal_strength
 from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._runtime.exchange import Exchange
@@ -42,48 +43,19 @@ class Operator:
     block_table: np.ndarray  # (blocks, 5) first cell and count of rows and columns, and rank or -1
     identity: object = field(default_factory=object)  # to compare with, without keeping it alive
 
-    def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
-        """Add ``factor`` A x to y. Collective."""
-        work = self.singular.createVecLeft()
-
-        def sparse() -> None:
-            self.singular.mult(x, work)
-            self.mass.multAdd(x, work, work)
-
-        self._add_smooth(x.array_r, y.array, factor, Aside(sparse, self._sparse_cost))
-        y.axpy(factor, work)
-        work.destroy()
-
-    def add_smooth_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: complex = 1.0) -> None:
-        """Add ``factor`` K x to y. Collective."""
-        self._add_smooth(x.array_r, y.array, factor, Aside())
-
     def times(self, x: np.ndarray, smooth_only: bool = False) -> np.ndarray:
-        """Return A x, or K x, for the owned rows of a matrix of PETSc's scalars. Collective."""
-        y = np.zeros(x.shape, PETSc.ScalarType)
+        """Return A x, or K x, given the owned rows of a matrix of PETSc's scalars. Collective.
+
+        K is stored real, and takes the two parts of a complex column as two columns.
+        """
+        x, y = np.ascontiguousarray(x, PETSc.ScalarType), np.zeros(x.shape, PETSc.ScalarType)
 
         def sparse() -> None:
-            sizes, comm = (self.mass.getSizes()[1], (None, x.shape[1])), self.mass.comm
-            given = PETSc.Mat().createDense(sizes, array=np.asfortranarray(x, y.dtype), comm=comm)
-            for part in (self.singular, self.mass):
-                image = part.matMult(given)
-                y[:] += image.getDenseArray(readonly=True)
-                image.destroy()
-            given.destroy()
+            y[:] += times_columns([self.singular, self.mass], x)
 
         aside = Aside() if smooth_only else Aside(sparse, self._sparse_cost)
-        self._add_smooth(x.astype(y.dtype, copy=False), y, 1.0, aside)
+        self.smooth.add_product(x.view(float), y.view(float), 1.0, aside)
         return y
-
-    def _add_smooth(self, x: np.ndarray, y: np.ndarray, factor: complex, aside: Aside) -> None:
-        """K is stored real, and takes the two parts of a complex column as two columns."""
-        if not np.iscomplexobj(x):
-            self.smooth.add_product(x, y, factor.real, aside)
-            return
-        columns = np.ascontiguousarray(x[:, None] if x.ndim == 1 else x).view(float)
-        image = np.zeros_like(columns)
-        self.smooth.add_product(columns, image, 1.0, aside)
-        y += factor * image.view(complex).reshape(y.shape)
 
     @functools.cached_property
     def _sparse_cost(self) -> float:

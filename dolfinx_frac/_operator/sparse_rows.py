@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from dolfinx_frac._runtime.exchange import Route, locate_rows, offsets
 
 _ROWS_PER_TILE = 64
+_DENSE_COLUMNS = 4  # fewer do not repay setting up a product of matrices
 
 
 class Factored(NamedTuple):
@@ -35,6 +36,33 @@ def stored_rows(matrix: PETSc.Mat) -> csr_array:
     starts, columns, values = matrix.getValuesCSR()
     values = values if values.imag.any() else values.real
     return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+
+
+def times_columns(matrices: list[PETSc.Mat], x: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Return a sum of matrices, or of their transposes, times the columns of x. Collective.
+
+    x and the result have this rank's rows.
+    """
+    (rows, columns), comm = matrices[0].getSizes()[:: -1 if transposed else 1], matrices[0].comm
+    y = np.zeros((rows[0], x.shape[1]), PETSc.ScalarType)
+    if transposed or x.shape[1] < _DENSE_COLUMNS:
+        source, target = matrices[0].createVecs()[:: -1 if transposed else 1]
+        for k in range(x.shape[1]):
+            source.array[:] = x[:, k]
+            for matrix in matrices:
+                (matrix.multTranspose if transposed else matrix.mult)(source, target)
+                y[:, k] += target.array_r
+        target.destroy()
+    else:
+        source = PETSc.Mat().createDense((columns, (None, x.shape[1])), comm=comm).setUp()
+        source.getDenseArray()[:] = x
+        source.assemble()
+        for matrix in matrices:
+            target = matrix.matMult(source)
+            y += target.getDenseArray(readonly=True)
+            target.destroy()
+    source.destroy()
+    return y
 
 
 def fetch_rows(comm: MPI.Comm, rows: csr_array, index: np.ndarray) -> csr_array:

@@ -29,7 +29,7 @@ def test_entries_are_the_shells(kind, dim, n, tol, monkeypatch):
     bcs = [frac.volume_constraint(0, cells_where(V.mesh, lambda x: x[0] < 0.2), V)]
     expected = frac.to_dense(frac.assemble_matrix(a, bcs, 3.0))
     assert V.mesh.comm.allreduce(np.sum(operator_of(term).block_table[:, 4] > 0)) > 10  # far blocks
-    monkeypatch.delattr(Operator, "add_product")
+    monkeypatch.delattr(Operator, "times")
     A = frac.assemble_matrix(a, bcs, 3.0, kind=kind)
     assert kind in A.getType() and A.getLocalSize() == (V.dofmap.index_map.size_local,) * 2
     same(frac.to_dense(A), expected, 1e-13)

@@ -17,6 +17,7 @@ from dense_copies import (
 
 import dolfinx_frac as frac
 from dolfinx_frac._forms.shell import sum_of
+from dolfinx_frac._forms.shell_products import Products
 
 pytestmark = [pytest.mark.parallel, pytest.mark.complex]
 
@@ -42,6 +43,43 @@ def assert_is(A, D):
     assert_equal(columns_of(A.multTranspose, *A.createVecs()[::-1]), D.T)
     if D.shape[0] == D.shape[1]:
         assert_equal(whole(A.getDiagonal()), np.diag(D))
+
+
+@pytest.mark.parametrize("count", [1, 6, 35])
+def test_products_with_dense_matrices(pair, monkeypatch, count):
+    A, D = pair
+    A.diagonalScale(left := irregular(A.createVecLeft(), 0), None)
+    D, (first, end) = whole(left)[:, None] * D, A.getOwnershipRange()
+    given = TWIST * np.random.default_rng(0).normal(size=(len(D), count))
+    X = PETSc.Mat().createDense((A.getSizes()[1], (None, count)), comm=A.comm).setUp()
+    X.getDenseArray()[:] = given[first:end]
+    X.assemble()
+    assert_equal(frac.to_dense(X.transposeMatMult(A.matMult(X))), given.T @ D @ given)
+    for name in ("mult", "multTranspose"):  # PETSc's own fallback would call these
+        monkeypatch.delattr(Products, name)
+    assert_equal(frac.to_dense(A.transposeMatMult(X)), D.T @ given)
+    Y = A.matMult(X)
+    X.scale(2.0)
+    assert_equal(frac.to_dense(A.matMult(X, Y)), 2 * D @ given)
+    assert_equal(frac.to_dense(A), D)
+    monkeypatch.undo()
+
+
+def test_slepc_multiplies_a_basis_at_once(pair, monkeypatch):
+    SLEPc = pytest.importorskip("slepc4py.SLEPc")
+    A, D = pair
+    V = SLEPc.BV().create(A.comm)
+    V.setSizesFromVec(A.createVecRight(), 9)
+    V.setFromOptions()
+    V.setRandom()
+    W, given = V.duplicate(), frac.to_dense(V.createMat())
+    W.scale(0.0)
+    for basis in (V, W):
+        basis.setActiveColumns(2, 8)
+    with monkeypatch.context() as patch:
+        patch.delattr(Products, "mult")
+        V.matMult(A, W)
+    assert_equal(frac.to_dense(W.createMat())[:, 2:8], D @ given[:, 2:8])
 
 
 def test_scaling_and_shifting_in_turn(pair):
