@@ -14,7 +14,8 @@ from dolfinx_frac._h2.partition import Partition
 from dolfinx_frac._h2.product import FORWARD, TRANSPOSED, add_product
 from dolfinx_frac._h2.sampled import SampledModes
 from dolfinx_frac._h2.skeleton import Compressed, Compression, skeletonise
-from dolfinx_frac._h2.strips import Strips, StripStore, pack_bases
+from dolfinx_frac._h2.store import StripStore
+from dolfinx_frac._h2.strips import Strips, pack_bases
 from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
 from dolfinx_frac._runtime.workers import Workers, chunks
@@ -115,7 +116,7 @@ class NestedBases:
                     new.points[i[k] : i[k + 1]],
                     new.factors[j[k] : j[k + 1]],
                 )
-            return rows, result
+            return rows, result._replace(skeletons=gathered([]))
 
         workers.run(compress, batches, found.append)
         self.leaves = []
@@ -132,14 +133,19 @@ class NestedBases:
             parts = chunks((sizes[clusters.child[rows], 0] + 1) ** 2, _WORK_PER_CHUNK)
             workers.run(compress, [rows[part] for part in parts], found.append)
 
-        ghosts = self._catalogue(partition, sizes, gathered(list(range(own))))
+        mine = gathered(list(range(own)))
+        points.clear()
+        factors.clear()
+        ghosts = self._catalogue(partition, sizes, mine)
+        del mine
         transfers = StripStore()
         while found:
             rows, (_, counts, data, _) = found.pop(0)
             where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
             transfers.add(pack_bases(Blocks(np.column_stack(where).astype(np.int32), data)))
-        mine, size = int(self.rank[:own].sum()), int(self.rank.sum())
-        self.passes = Passes(transfers.joined(), ghosts, mine, size)
+        self.passes = Passes(
+            transfers.joined(), ghosts, int(self.rank[:own].sum()), int(self.rank.sum())
+        )
 
     def _catalogue(self, partition: Partition, sizes: np.ndarray, own: Skeletons) -> Exchange:
         """Fetch the skeletons of remote partners; return the exchange for their coefficients."""

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._h2.blocks import Blocks
-from dolfinx_frac._h2.strips import Strips, StripStore, pack_floats, strip_bytes
+from dolfinx_frac._h2.store import StripStore
+from dolfinx_frac._h2.strips import Strips, pack_floats, strip_bytes
 from dolfinx_frac._runtime.jit import compiled, internal, signed, unsigned
 from dolfinx_frac._simd.lanes import SHORT
 

@@ -27,7 +27,6 @@ STRIP = np.dtype(
 SPARE_BYTES = 4 * SHORT
 _EXACT_MODES = 4  # smooth functions pass through a basis's first modes, level after level
 _HEADROOM = 100  # a strip's largest float is near 2 to this power, to leave room for small ones
-_SLAB = 2**25  # bytes; the allocator gives arrays of this size back to the system
 
 
 class Strips(NamedTuple):
@@ -82,37 +81,6 @@ class Strips(NamedTuple):
         rows = np.repeat(runs(self.table["row"] + shift, heights).astype(np.int32), SHORT)[kept]
         columns = np.repeat(columns + shift, heights, axis=0).ravel()[kept]
         return csr_array((values[kept], (rows, columns)), (size, size))
-
-
-class StripStore:
-    """Collects `Strips`, to join them with little more memory than the result takes."""
-
-    def __init__(self) -> None:
-        self._tables, self._columns = [np.zeros(0, STRIP)], [np.zeros(0, np.int32)]
-        self._slabs: list[np.ndarray] = []
-        self._nbytes = self._free = 0
-
-    def add(self, part: Strips) -> None:
-        """Keep a copy."""
-        self._tables.append(part.table.copy())
-        self._columns.append(part.columns.copy())
-        data = part.data[:-SPARE_BYTES]
-        while len(data):
-            if not self._free:
-                self._free = _SLAB if self._slabs else _SLAB // 16
-                self._slabs.append(np.empty(self._free, np.uint8))
-            n = min(self._free, len(data))
-            self._slabs[-1][-self._free :][:n] = data[:n]
-            data, self._free, self._nbytes = data[n:], self._free - n, self._nbytes + n
-
-    def joined(self) -> Strips:
-        """Return all strips in the order of their arrival. The store is then spent."""
-        data, at = np.empty(self._nbytes + SPARE_BYTES, np.uint8), 0
-        while self._slabs:
-            slab = self._slabs.pop(0)[: self._nbytes - at]
-            data[at : at + len(slab)], at = slab, at + len(slab)
-        tables, columns, self._tables, self._columns = self._tables, self._columns, [], []
-        return Strips(np.concatenate(tables), data, np.concatenate(columns))
 
 
 @inlined

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.bases import Passes
 from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._operator.exterior import boundary_charges, outward_flux
@@ -15,8 +16,9 @@ from dolfinx_frac._operator.far import FarField, Points
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._operator.near import FROM_CELLS, FROM_EXTERIOR
 from dolfinx_frac._operator.smooth import SmoothPart
-from dolfinx_frac._operator.sparse import cell_entries, row_sums, symmetric_matrix
+from dolfinx_frac._operator.sparse import Entries, cell_entries, row_sums, symmetric_matrix
 from dolfinx_frac._pairs.stiffness import moment_functions
+from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
 
@@ -41,11 +43,22 @@ def far_moments(layout: Layout, far: FarField, passes: Passes, couplings: Strips
     return moments
 
 
+def mass_entries(
+    workers: Workers, layout: Layout, dofs: Exchange, moments: np.ndarray
+) -> tuple[list[Entries], np.ndarray]:
+    """Return the entries above the diagonal of ∫ φ_a φ_b ρ, and the exterior's share of its row
+    sums. The cells' moments are overwritten. Collective."""
+    sums = np.zeros(layout.model.space.owned)
+    if layout.model.boundary is not None:
+        sums = row_sums(layout, dofs, moments[FROM_EXTERIOR])
+        moments[FROM_CELLS] += moments[FROM_EXTERIOR]
+    return cell_entries(workers, layout, moments[FROM_CELLS]), sums
+
+
 def assemble_mass(
-    workers: Workers, layout: Layout, smooth: SmoothPart, moments: np.ndarray
+    model: Model, smooth: SmoothPart, entries: list[Entries], sums: np.ndarray
 ) -> PETSc.Mat:
-    """Return M, given the moments ∫ φ_a φ_b ρ. Its row sums cancel K's exactly. Collective."""
-    space, scale = layout.model.space, 2 * layout.model.scale
-    sums = row_sums(layout, smooth.dofs, moments[FROM_EXTERIOR])
-    smooth.add_product(np.ones(space.owned), sums, -1 / scale, threads=1)
-    return symmetric_matrix(space, cell_entries(workers, layout, moments.sum(axis=0)), sums, scale)
+    """Return M, given its `mass_entries`. Its row sums cancel K's exactly. Collective."""
+    scale = 2 * model.scale
+    smooth.add_product(np.ones(model.space.owned), sums, -1 / scale, threads=1)
+    return symmetric_matrix(model.space, entries, sums, scale)

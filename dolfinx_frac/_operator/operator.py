@@ -9,13 +9,14 @@ import numpy as np
 
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._operator.density import assemble_mass, far_moments
+from dolfinx_frac._operator.density import assemble_mass, far_moments, mass_entries
 from dolfinx_frac._operator.far import FarField
 from dolfinx_frac._operator.layout import Layout, lay_out
 from dolfinx_frac._operator.near import FROM_EXTERIOR, NearField
-from dolfinx_frac._operator.singular import assemble_singular
+from dolfinx_frac._operator.singular import singular_entries
 from dolfinx_frac._operator.size import check_size
 from dolfinx_frac._operator.smooth import Aside, SmoothPart
+from dolfinx_frac._operator.sparse import symmetric_matrix
 from dolfinx_frac._operator.sparse_rows import times_columns
 from dolfinx_frac._operator.strength import Strength, nodal_strength
 from dolfinx_frac._pairs.stiffness import Stiffness
@@ -86,18 +87,26 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     with workers.stage(NEAR):
         near = NearField(workers, layout, Stiffness(space.element.basis))
         blocks, moments, touching = near.separated()
-        density += moments
+        sources = 1 if model.boundary is None else 2  # zeros that are never touched take no memory
+        density[:sources] += moments[:sources]
+        del moments
         slots = len(layout.slots.dofs)
         smooth = SmoothPart(passes, blocks, couplings, dofs, slots, model.scale)
 
     with workers.stage(SINGULAR):
-        del moments
-        singular, moments = assemble_singular(workers, layout, near, touching)
-        density[FROM_EXTERIOR] += moments
+        entries, moments = singular_entries(workers, layout, near, touching)
+        density[FROM_EXTERIOR:sources] += moments
         del near, touching, moments
 
     with workers.stage(MASS):
-        mass = assemble_mass(workers, layout, smooth, density)
+        own_entries = mass_entries(workers, layout, dofs, density)
+        del layout, density  # before the sparse matrices need the room
+
+    with workers.stage(SINGULAR):
+        singular = symmetric_matrix(space, entries, np.zeros(space.owned), 2 * model.scale)
+
+    with workers.stage(MASS):
+        mass = assemble_mass(model, smooth, *own_entries)
     seconds = dict(workers.seconds)
     return Operator(
         singular, smooth, mass, passive, model.must_vanish, strength, seconds, block_table

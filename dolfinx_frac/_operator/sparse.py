@@ -9,7 +9,7 @@ from dolfinx_frac._cells.space import Space
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.stiffness import moment_functions
-from dolfinx_frac._runtime.exchange import Exchange, Route, locate_rows, runs
+from dolfinx_frac._runtime.exchange import Exchange, Route, locate_rows, offsets, runs
 from dolfinx_frac._runtime.jit import compiled
 from dolfinx_frac._runtime.workers import Workers, chunks
 
@@ -80,29 +80,56 @@ def symmetric_matrix(
     The diagonal is whatever makes the owned rows add up to ``scale * sums``. That keeps constants
     in the null space to rounding, whatever the precision of the entries. The list is emptied.
     """
-    comm, n, size = space.comm, space.owned, space.index_map.size_global
     own = np.arange(*space.index_map.local_range, dtype=PETSc.IntType)
-    i, j, values = (
-        np.concatenate(part) for part in zip((own, own, 0.0 * sums), *entries, strict=True)
-    )
-    entries.clear()
-
-    def to_owners(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> scipy.sparse.csr_array:
-        owner, row = locate_rows(comm, n, i)
-        row, j, values = map(Route(comm, owner).send, (row.astype(PETSc.IntType), j, values))
-        return scipy.sparse.coo_array((values, (row, j)), (n, size)).tocsr()
-
-    upper = to_owners(i, j, values).tocoo()
-    i, j, values = own[upper.row], upper.col.astype(PETSc.IntType), upper.data
-    matrix = to_owners(np.concatenate([i, j]), np.concatenate([j, i]), np.tile(values, 2))
+    upper = _owned_rows(space, entries)
+    i, j = np.repeat(own, np.diff(upper.indptr)), upper.indices.astype(own.dtype)
+    entries += [(i, j, upper.data), (j, i, upper.data), (own, own, np.zeros(len(own)))]
+    del upper, i, j
+    matrix = _owned_rows(space, entries)
     diagonal = matrix.indices == np.repeat(own, np.diff(matrix.indptr))
     matrix.data[diagonal] = sums - np.add.reduceat(matrix.data, matrix.indptr[:-1])
-    csr = (
-        matrix.indptr.astype(PETSc.IntType),
-        matrix.indices.astype(PETSc.IntType),
-        scale * matrix.data,
-    )
-    result = PETSc.Mat().createAIJ(((n, size), (n, size)), csr=csr, comm=comm)
+    matrix.data *= scale
+    indices = (array.astype(own.dtype, copy=False) for array in (matrix.indptr, matrix.indices))
+    sizes = space.owned, space.index_map.size_global
+    result = PETSc.Mat().createAIJ((sizes, sizes), csr=(*indices, matrix.data), comm=space.comm)
     result.assemble()
     result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return result
+
+
+@compiled
+def _sort_by_row(given: Entries, first: int, ends: np.ndarray, out: Entries) -> None:
+    """Put the entries of the rows from ``first`` on at those rows' ends, which then move on.
+
+    With no room in ``out`` it only counts them.
+    """
+    for k in range(len(given[2])):
+        row = given[0][k] - first
+        if 0 <= row < len(ends):
+            if len(out[2]):
+                out[1][ends[row]], out[2][ends[row]] = given[1][k], given[2][k]
+            ends[row] += 1
+
+
+def _owned_rows(space: Space, entries: list[Entries]) -> scipy.sparse.csr_array:
+    """Sum all ranks' entries in the rows that this one owns, emptying the list. Collective."""
+    comm, (first, end) = space.comm, space.index_map.local_range
+    none = np.zeros(0, PETSc.IntType), np.zeros(0, PETSc.IntType), np.zeros(0)
+    if comm.size > 1:
+        foreign = [[x[(p[0] < first) | (p[0] >= end)] for x in p] for p in (none, *entries)]
+        i, j, values = map(np.concatenate, zip(*foreign, strict=True))
+        route = Route(comm, locate_rows(comm, space.owned, i)[0])
+        entries.append((route.send(i), route.send(j), route.send(values)))
+    counts = np.zeros(space.owned, np.int64)
+    for k in range(len(entries)):
+        _sort_by_row(entries[k], first, counts, none)
+    starts = offsets(counts)
+    ends = starts[:-1].copy()
+    out = none[0], np.empty(starts[-1], PETSc.IntType), np.empty(starts[-1])
+    while entries:
+        _sort_by_row(entries.pop(), first, ends, out)
+    starts = starts.astype(PETSc.IntType if starts[-1] <= np.iinfo(PETSc.IntType).max else np.int64)
+    shape = space.owned, space.index_map.size_global
+    rows = scipy.sparse.csr_array((out[2], out[1], starts), shape)
+    rows.sum_duplicates()
+    return rows

@@ -2,11 +2,13 @@
 
 import contextlib
 import ctypes
+import mmap
 import os
 import resource
 
 from mpi4py import MPI
 
+import numpy as np
 import psutil
 
 from dolfinx_frac._runtime.collective import together
@@ -20,6 +22,14 @@ def trim_heap() -> None:
     """Release the free pages that glibc keeps between small arrays, where large ones can't go."""
     with contextlib.suppress(AttributeError):  # another C library
         ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
+
+
+def own_pages(nbytes: int) -> np.ndarray:
+    """Return bytes that go back to the system when they are dropped, as the heap's may not."""
+    pages = mmap.mmap(-1, nbytes, mmap.MAP_PRIVATE)
+    with contextlib.suppress(AttributeError, OSError):  # a system without huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, np.uint8)
 
 
 def free_on_node() -> float:

@@ -44,10 +44,8 @@ class Columns(NamedTuple):
         """Make room for these sizes at most."""
         wide = n + -n % LANES
         sizes = m * wide, wide, (rank + 2 * TILE) * wide
-        return cls(
-            *(matrices(1, size, dtype, np.empty)[0] for size in sizes),
-            np.empty(rank + TILE, np.int64),
-        )
+        entries, norms, triangle = (matrices(1, size, dtype, np.empty)[0] for size in sizes)
+        return cls(entries, norms, triangle, np.empty(rank + TILE, np.int64))
 
 
 class Pivoting(NamedTuple):

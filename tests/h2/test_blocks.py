@@ -6,7 +6,8 @@ import pytest
 from dolfinx_frac._h2.blocks import Blocks
 from dolfinx_frac._h2.panels import PanelStore
 from dolfinx_frac._h2.product import BOTH, FORWARD, TRANSPOSED, add_product, work_vectors
-from dolfinx_frac._h2.strips import SPARE_BYTES, Strips, StripStore, pack_bases
+from dolfinx_frac._h2.store import StripStore
+from dolfinx_frac._h2.strips import SPARE_BYTES, Strips, pack_bases
 
 SIZE = 80
 PRECISIONS = pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 2e-5), (np.float64, 7e-8)])

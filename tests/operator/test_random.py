@@ -41,7 +41,9 @@ def test_specks_beside_a_body():
     assert max(problem.ratios()) <= MARGIN
 
 
-def test_a_constant_lies_in_the_first_mode_of_each_leaf(monkeypatch):
+@pytest.mark.parametrize(("single", "rounding"), [(True, 2.0**-23), (False, 2.0**-52)])
+def test_a_constant_lies_in_the_first_mode_of_each_leaf(monkeypatch, single, rounding):
+    """But for rounding, which a sampled leaf divides by a mode's importance: about tol at least."""
     found, dof_bases = [], FarField.dof_bases
 
     def record(far):
@@ -52,9 +54,9 @@ def test_a_constant_lies_in_the_first_mode_of_each_leaf(monkeypatch):
 
     monkeypatch.setattr(FarField, "dof_bases", record)
     problem = p1_problem(graded(np.random.default_rng(0), 2, 2000), order(None, "smooth"), [])
-    frac.assemble_matrix(problem.form(1e-3))
+    frac.assemble_matrix(problem._replace(overrides={"single_precision": single}).form(1e-3))
     shares = [np.abs(modes[1:]).max() / abs(modes[0]) for modes in found if len(modes) > 1]
-    assert len(shares) > 20 and max(shares) < 1e-4
+    assert len(shares) > 20 and max(shares) < 10 * rounding / 1e-3
 
 
 def cases():
