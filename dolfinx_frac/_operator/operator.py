@@ -24,7 +24,7 @@ from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
 NEAR, SINGULAR, FAR, MASS = "K, near blocks", "B, touching cells", "K, far blocks", "M, density"
-_SPARSE_COST = 3.0  # of an entry of B or M in a product, over one of K
+_SPARSE_COST = 4.0  # of an entry of B or M in a product, over one of K
 
 
 @dataclass(eq=False)

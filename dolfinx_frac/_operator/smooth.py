@@ -14,7 +14,6 @@ from dolfinx_frac._runtime.threads import beside, thread_count
 
 _ENTRIES_PER_THREAD = 2_500_000  # fewer take about as long as waking a thread three times
 _ENTRIES_PER_ROW = 30  # likewise for each row of a work vector, which a thread has to add up
-_PASS_COST = 0.75  # of an entry in one pass, over that of one that serves for its transpose too
 
 
 class Aside(NamedTuple):
@@ -106,7 +105,7 @@ class SmoothPart:
 
     def _divided(self, threads: int, aside: float) -> list[_Share]:
         if (threads, aside) not in self._shares:
-            helpers, down = np.arange(threads) > 0, _PASS_COST * self.passes.transfers.entries
+            helpers, down = np.arange(threads) > 0, self.passes.transfers.entries
             idle = np.outer([down + aside, down], helpers)
             idle *= min(1.0, self.near.entries / max(idle.sum(), 1.0))
             rest = np.full(threads, max(self.near.entries - idle.sum(), 0.0) / threads)
