@@ -20,7 +20,7 @@ from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._runtime.exchange import Exchange, offsets, runs
 from dolfinx_frac._runtime.workers import Workers, chunks
 
-_WORK_PER_CHUNK = 40_000
+_WORK_PER_CHUNK = 200_000
 _ENTRIES_PER_CHUNK = 600_000
 _KERNEL_VALUES_PER_CHUNK = 5_000_000
 
