@@ -1,6 +1,7 @@
 """Small operations on distributed AIJ matrices, with NumPy arrays of owned entries as vectors.
 
-None of them changes its arguments, and all are collective.
+None of them changes its arguments, and all are collective. Under MPI a dropped matrix lasts until a
+clean-up, so `from_rows` and `scaled`, which make most of the new ones, each run one.
 """
 
 import copy
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_frac._runtime.collective import anywhere
+from dolfinx_frac._runtime.garbage import collect_garbage
 
 type Sizes = tuple[int, int]  # owned and global
 type Weights = np.ndarray | complex  # at the owned entries, or one for all
@@ -29,6 +31,7 @@ def from_rows(rows: scipy.sparse.sparray, columns: Sizes, comm: MPI.Comm) -> PET
         rows = copy.copy(rows)
         rows.indptr, rows.indices, rows.data = csr
         matrix.setAttr("rows", rows)
+    collect_garbage(comm_of(matrix))
     return matrix
 
 
@@ -92,6 +95,7 @@ def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
 
 def scaled(matrix: PETSc.Mat, left: Weights, right: Weights = 1.0) -> PETSc.Mat:
     """Return diag(left) · matrix · diag(right)."""
+    collect_garbage(comm_of(matrix))
     result, (columns, rows) = matrix.copy(), matrix.createVecs()
     rows.array[:], columns.array[:] = left, right
     result.diagonalScale(rows, columns)
