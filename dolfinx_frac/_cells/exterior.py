@@ -123,7 +123,8 @@ def boundary_facets(boundary: Boundary, cells: Simplices, dim: int) -> Simplices
         normal=outward_normals(cells.corners[parent, local], dim),
         polynomials=polynomials,
         terms=np.ones(n, np.int16),
-        grade=boundary.grade,
+        grade=np.zeros(n, np.int8),
+        pole_grade=boundary.grade,
         kind=np.full(n, FACET, np.int8),
     )
 

@@ -97,13 +97,14 @@ def fit_coefficients(
     space: Space,
     kernel: FractionalKernel,
     length: float,
-    diameter: np.ndarray,
+    size: np.ndarray,
     poles: np.ndarray,
     tol: float,
     allowed: np.ndarray,
 ) -> Fit:
-    """Fit the owned cells, whose diameters are in units of ``length``. Collective.
+    """Fit the owned cells. Collective.
 
+    ``size`` has their diameters, or less for thin cells, in units of ``length``.
     ``poles`` has, for cells on the boundary, the order at which the exterior's energy diverges.
     ``allowed`` has, by degree, the misfit of ln γ that a fit may leave, in the mean square.
     """
@@ -133,7 +134,7 @@ def fit_coefficients(
         far = (log_kappa - log_kappa[:, :1]) @ rule.analysis / 2 - np.log(length) * s_modes
         # The order weighs more at short range, and as it approaches 1.
         highest = np.ascontiguousarray(s.T).max(axis=0)
-        sensitivity = np.abs(np.log(diameter[cells])) + 0.5 / (1 - highest)
+        sensitivity = np.abs(np.log(size[cells])) + 0.5 / (1 - highest)
         misfit = np.sqrt(s_modes**2 @ rule.tails)
         out.nearness[cells] = _RANGE * misfit[:, :2] / (1 - highest[:, None])
         near = far + sensitivity[:, None] * s_modes

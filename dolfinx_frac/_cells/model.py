@@ -1,7 +1,6 @@
 """Reads a space and a kernel into the arrays that everything below works on."""
 
 import hashlib
-import math
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -28,7 +27,7 @@ from dolfinx_frac._cells.topology import surveyed
 from dolfinx_frac._h2.tree import ACTIVE, PASSIVE
 from dolfinx_frac._kernels.families import read_gamma
 from dolfinx_frac._kernels.kernel import Domain, Gamma
-from dolfinx_frac._quadrature.settings import CUT_FLOOR, Settings, allowed_misfit
+from dolfinx_frac._quadrature.settings import Settings, allowed_misfit
 from dolfinx_frac._quadrature.simplex import term_count
 from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import agreed, extent, together, warn
@@ -88,6 +87,7 @@ class Model(NamedTuple):
             polynomials=self.polynomials,
             terms=np.array([term_count(dim, m) for m in range(TOP_GRADE)], np.int16)[self.degree],
             grade=self.grade,
+            pole_grade=np.zeros(n, np.int8),
             kind=np.where(passive, PASSIVE, ACTIVE).astype(np.int8),
         )
         if self.boundary is None:
@@ -118,7 +118,9 @@ def read_model(
     continuous = space.element.continuous and not survey.duplicates
     averaging = continuous and space.element.degree == 1 and not gaps.narrow
     allowed = allowed_misfit(tol, space.element.degree, averaging)
-    fit = fit_coefficients(workers, space, kernel, length, geometry.diameter, poles, tol, allowed)
+    thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
+    size = np.minimum(geometry.diameter, 2**space.dim * thickness)
+    fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
     polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
     nearness = fit.nearness
     if not averaging:
@@ -180,20 +182,13 @@ def _read_gamma(
     exterior: Exterior | None,
     tol: float,
 ) -> Gamma:
-    comm, chart, floor = space.comm, geometry.chart, CUT_FLOOR[space.dim - 1]
+    comm, chart = space.comm, geometry.chart
     with together(comm):
         horizon, tempering = check_term(kernel, exterior)
     horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
     cells = geometry.corners, geometry.diameter, geometry.box
     domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol)
-    gamma = read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
-    if gamma.horizon < math.inf and tol < 0.999 * floor:
-        message = (
-            f"In 3D, pairs of cells that the horizon cuts are integrated to about {floor:g}, not "
-            f"to tol = {tol:g}. Use that tolerance or a larger one."
-        )
-        warn(comm, message)
-    return gamma
+    return read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
 
 
 def _report_jumps(space: Space, jumps: Jumps, duplicates: str | None) -> None:

@@ -26,6 +26,7 @@ class Simplices(NamedTuple):
     polynomials: np.ndarray  # (n, 2, terms) of s and of log2 of the amplitude, in monomials
     terms: np.ndarray  # (n,) how many of those are in use
     grade: np.ndarray  # (n,) quadrature degree that the coefficients call for; 0 if constant
+    pole_grade: np.ndarray  # (n,) likewise of a boundary facet, for the cell that has it
     kind: np.ndarray  # (n,) ACTIVE, PASSIVE or FACET
 
 

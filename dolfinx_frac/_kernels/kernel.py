@@ -95,6 +95,7 @@ class Gamma(NamedTuple):
     variation: Array  # by owned cell: how much smooth factors change ln γ across it
     scale: float = 1.0  # the true γ over the compiled one
     decay: float = 0.0  # the rate of its exponential decay, if that is known
+    extends: bool = True  # whether its formula goes on smoothly beyond the horizon
     fingerprint: bytes = b""  # changes when the kernel does
     check: Callable[[], None] = lambda: None  # raises what compiled code could not
 

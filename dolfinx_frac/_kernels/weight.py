@@ -47,6 +47,7 @@ def weigh(gamma: Gamma, function: WeightFunction, domain: Domain) -> Gamma:
     return gamma._replace(
         kernel=kernel,
         horizon=probes.horizon,
+        extends=False,
         variation=gamma.variation + probes.variation,
         scale=gamma.scale * probes.typical,
         fingerprint=gamma.fingerprint + repr(identity).encode() + probes.digest + constants,

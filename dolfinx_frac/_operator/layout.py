@@ -9,14 +9,15 @@ from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.simplices import Simplices, join
 from dolfinx_frac._h2.partition import Partition, Separation, partition_blocks
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._operator.precision import Precision, choose_precision
+from dolfinx_frac._operator.precision import Precision, choose_precision, local_stretch
 from dolfinx_frac._operator.slots import Slots, number_slots
 from dolfinx_frac._operator.transport import Transport, cluster, find_halo
 from dolfinx_frac._quadrature.demands import Demands, build_rules
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
+from dolfinx_frac._quadrature.horizon import best_accuracy
 from dolfinx_frac._quadrature.rules import Rules
 from dolfinx_frac._quadrature.settings import safety_factor
-from dolfinx_frac._runtime.collective import extent
+from dolfinx_frac._runtime.collective import extent, warn
 
 
 class Layout(NamedTuple):
@@ -41,8 +42,9 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
     leaves = np.flatnonzero(tree.child < 0)
     leaves = leaves[np.argsort(tree.start[leaves])]
     stretch = extent(comm, (own.diameter**dim / own.measure)[own.kind != FACET])[1]
-    precision = choose_precision(model, own, tree, leaves, stretch)
-    rules = _choose_rules(model, own, stretch, gradient)
+    local = local_stretch(model.space)
+    precision = choose_precision(model, own, tree, leaves, stretch, local)
+    rules = _choose_rules(model, own, stretch, local, gradient)
 
     cell_ratio = rules.criteria.ratio[0, dim, rules.criteria.far_degree]
     separation = Separation(settings.admissibility, cell_ratio, model.gamma.horizon)
@@ -67,19 +69,34 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
     )
 
 
-def _choose_rules(model: Model, simplices: Simplices, stretch: float, gradient: bool) -> Rules:
+def _choose_rules(
+    model: Model, simplices: Simplices, stretch: float, local: float, gradient: bool
+) -> Rules:
     dim, degree = model.space.dim, model.space.element.degree
     gap = model.gaps.narrow and degree < 2  # rules for higher degrees have room to spare
+    aspect = stretch ** (1 / max(dim - 1, 1))
     contacts = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
     demands = Demands(
         dim,
         degree,
         model.jumps is None,
         model.settings.quadrature_tol,
-        grade=int(extent(model.space.comm, simplices.grade)[1]),
+        grade=int(extent(model.space.comm, np.maximum(simplices.grade, simplices.pole_grade))[1]),
         contacts=tuple(contact for contact, present in contacts.items() if present),
-        safety=safety_factor(model.contrast, stretch ** (1 / max(dim - 1, 1)), gap),
+        safety=safety_factor(model.contrast, aspect, gap),
+        even=model.averaging and model.contrast < 3 and local <= 8 * (dim - 1),
+        thin=aspect > 6,
         horizon=model.gamma.horizon < math.inf,
+        window=local <= 8 * (dim - 1) and model.gamma.extends,
         gradient=gradient,
     )
-    return build_rules(demands)
+    rules, tol = build_rules(demands), demands.tol
+    size = extent(model.space.comm, simplices.diameter)[1] / model.gamma.horizon
+    if demands.horizon and tol < 0.999 * (best := best_accuracy(dim, rules.cut, size)):
+        message = (
+            f"In 3D, pairs of cells that the horizon cuts are integrated to about {best:g}, not to "
+            f"tol = {tol:g}. Use that tolerance or a larger one. It is 1e-5 if there is no weight, "
+            "and all cells are well shaped and no wider than the horizon; and else 1e-4."
+        )
+        warn(model.space.comm, message)
+    return rules

@@ -14,13 +14,17 @@ from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.cut import ChordRule
 from dolfinx_frac._pairs.duffy import Batch
+from dolfinx_frac._pairs.graded import GradedRule
 from dolfinx_frac._pairs.horizon import Horizon, Range, Unlimited
 from dolfinx_frac._pairs.integrand import Integrand, Task, Workspace
 from dolfinx_frac._pairs.pairwise import PairIntegrals, ProductRule, Quadrature, integrate_pieces
+from dolfinx_frac._pairs.pieces import CHORDS, GRADED, INSIDE, OUTSIDE, PRODUCT, sort_keys
 from dolfinx_frac._pairs.refinement import Refinement, refine_pairs
 from dolfinx_frac._pairs.selection import BLOCK, select_rules
 from dolfinx_frac._pairs.separated import BlockIntegrals, Groups, integrate_blocks
+from dolfinx_frac._pairs.slabs import NoSlabs, Slabs, Slicer
 from dolfinx_frac._pairs.touching import Pairs, find_contacts
+from dolfinx_frac._pairs.window import WindowRule
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
 from dolfinx_frac._quadrature.simplex import monomial_steps
 from dolfinx_frac._runtime.collective import anywhere, warn
@@ -65,8 +69,19 @@ class NearField:
         steps = monomial_steps(dim, TOP_FIT_DEGREE)
         self._task = Task(dim, gamma.kernel, integrand, rules.simplex, steps)
         self._range: Range = (
-            Horizon(gamma.horizon, *rules.cut) if gamma.horizon < math.inf else Unlimited()
+            Horizon(gamma.horizon, rules.cut) if gamma.horizon < math.inf else Unlimited()
         )
+        self._slicer: Slicer = Slabs(rules.slabs) if rules.slabs else NoSlabs()
+        # With t cut short, the estimates of the Duffy maps would not serve.
+        plain = rules.duffy._replace(maps=rules.duffy.maps.copy())
+        plain.maps["estimate"], window = 0, WindowRule(rules.duffy, gamma.horizon, rules.step)
+        self._quadratures: dict[int, Quadrature] = {
+            PRODUCT: ProductRule(rules.duffy),
+            GRADED: GradedRule(rules.duffy),
+            CHORDS: ChordRule(plain, gamma.horizon),
+            INSIDE: window,
+            OUTSIDE: window,
+        }
         self._workers, self._layout, self._local = workers, layout, threading.local()
         self._bulkiness = max(layout.model.space.element.size / 4, 1) ** 2
         self._unresolved: list[np.ndarray] = []
@@ -128,7 +143,7 @@ class NearField:
             points = max(count[task.dim], 3 * count[task.dim - 1] * count[1])  # as on chords
             pairs = max(points, count[task.dim] ** 2)
             leaf = int(layout.partition.clusters.length[layout.partition.near].max())
-            work = {dtype: task.workspace(points, pairs, dtype) for dtype in set(precision)}
+            work = {dtype: task.workspace(points, pairs, dtype) for dtype in set(precision[:2])}
             self._local.arrays = _ThreadArrays(
                 Groups.allocate(task, criteria.block_degree, leaf, terms, precision.blocks),
                 work[precision.blocks],
@@ -158,7 +173,7 @@ class NearField:
         in_blocks = _Moments(runs(first.ravel(), table["count"].ravel()), moments)
 
         left = find_contacts(simplices, selection.left[:, :2])
-        close = left.shared == 0
+        close = (left.shared == 0) & (not layout.precision.exact_close)
         cross, in_pairs = self._integrate_pairs(Pairs(*(column[close] for column in left)))
         keep = stored[selection.left[close, 2]]
         a, b, block = selection.left[close][keep].T
@@ -174,22 +189,21 @@ class NearField:
         rules, pieces, n = self._layout.rules, arrays.refinement.pieces, len(pairs.rows)
         size, count = task.integrand.cross_size(), task.integrand.moment_count()
         out = PairIntegrals(np.zeros((n, size, size)), np.zeros((n, 2, count)))
-        quadratures: list[Quadrature] = [
-            ProductRule(rules.duffy),
-            ChordRule(rules.duffy, self._range.radius),
-        ]
         unresolved, done = np.zeros(n, bool), 0
         while done < n:
             self._workers.check()
+            parts = rules.criteria, self._range, self._slicer
             done, listed = refine_pairs(
-                simplices, pairs, done, rules.criteria, self._range, arrays.refinement, unresolved
+                simplices, pairs, done, *parts, arrays.refinement, unresolved
             )
-            order = np.argsort(pieces.recipe[:listed].view(np.uint64), kind="stable")
-            cut = pieces.recipe["chord_degree"][order] > 0
-            for quadrature, chosen in zip(quadratures, (order[~cut], order[cut]), strict=True):
-                if len(chosen):
-                    work = arrays.batch, arrays.pair_work, out
-                    integrate_pieces(task, quadrature, simplices, pairs, pieces, chosen, *work)
+            keys, recipes = np.empty(listed, np.int64), pieces.recipe[:listed]
+            sort_keys(recipes.view(np.uint8).reshape(listed, recipes.itemsize), keys)
+            order = np.argsort(keys, kind="stable")
+            methods = recipes["method"][order]
+            for method, quadrature in self._quadratures.items():
+                if len(chosen := order[methods == method]):
+                    work = keys, chosen, arrays.batch, arrays.pair_work, out
+                    integrate_pieces(task, quadrature, simplices, pairs, pieces, *work)
         self._unresolved.append(pairs.rows[unresolved].ravel())
         rows = pairs.rows + self._source(pairs.rows[:, 1:])
         return out.cross, _Moments(rows.ravel(), out.moments.reshape(-1, count))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
 from dolfinx_frac._pairs.chords import along, chord_on_foot, clip_chord, split_chords
-from dolfinx_frac._pairs.duffy import Batch, integrate_points
-from dolfinx_frac._pairs.integrand import Task, Workspace
+from dolfinx_frac._pairs.duffy import Batch, Stage, integrate_points
+from dolfinx_frac._pairs.integrand import NoWindow, Task, Workspace
 from dolfinx_frac._pairs.pairwise import Recipe
 from dolfinx_frac._pairs.points import POINT, in_space, lay_rule
 from dolfinx_frac._quadrature.duffy import DuffyRules
@@ -41,15 +41,15 @@ class ChordRule(NamedTuple):
 
     @inlined
     def integrate(
-        self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
+        self, task: Task, recipe: Recipe, stage: Stage, terms: int, batch: Batch, work: Workspace
     ) -> None:
-        rules, side, row = task.rules, signed(recipe.split_side), signed(recipe.duffy)
+        rules, side, whole = task.rules, signed(recipe.split_side), NoWindow(0)
         split, points = batch.simplices[side], batch.points[side]
         other, partners = batch.simplices[1 - side], batch.points[1 - side]
         dim, degree = signed(recipe.dim[side]), signed(recipe.degree[side])
         other_dim, other_degree = signed(recipe.dim[1 - side]), signed(recipe.degree[1 - side])
         chord_degree, radius = signed(recipe.chord_degree), self.radius
-        if self.duffy.maps[row].shared:
+        if self.duffy.maps[stage.row].shared:
             fixed = batch.points[2]
             for i in range(lay_rule(rules, other_dim, other_degree, other, fixed)):
                 centre = load_triple(fixed, i, KERNEL_POINT.position)
@@ -60,7 +60,7 @@ class ChordRule(NamedTuple):
                     n = lay_rule(rules, dim, degree, split, points)
                 _end_rays(fixed, i, points, n, radius, partners)
                 pairs = PointPairs(n, n, True, True)
-                integrate_points(task, self.duffy, row, terms, pairs, batch, work)
+                integrate_points(task, self.duffy, stage, terms, pairs, whole, batch, work)
             return
         feet, line = rules.span[other_dim - 1, other_degree], rules.span[1, chord_degree]
         for q in range(feet.first, feet.first + feet.count):
@@ -71,4 +71,4 @@ class ChordRule(NamedTuple):
                 t, weight = rules.points[j, 0], rules.weights[j]
                 clip_chord(chord, t, weight, points, n, radius, other, partners)
                 pairs = PointPairs(n, n, True, True)
-                integrate_points(task, self.duffy, row, terms, pairs, batch, work)
+                integrate_points(task, self.duffy, stage, terms, pairs, whole, batch, work)

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
 from dolfinx_frac._pairs.flux import weigh_by_flux
-from dolfinx_frac._pairs.integrand import Cross, Node, Task, Workspace
+from dolfinx_frac._pairs.integrand import Cross, Node, Task, Window, Workspace
 from dolfinx_frac._pairs.points import (
     POINT,
     SIMPLEX,
@@ -22,8 +22,8 @@ from dolfinx_frac._pairs.points import (
     sample_coefficients,
 )
 from dolfinx_frac._quadrature.duffy import DuffyRules
-from dolfinx_frac._runtime.jit import inlined, internal
-from dolfinx_frac._simd.geometry import spread_four
+from dolfinx_frac._runtime.jit import inlined, internal, signed
+from dolfinx_frac._simd.geometry import Barycentric, spread_four
 from dolfinx_frac._simd.lanes import Array, Vector, aligned, in_precision_of, load, spread, store
 from dolfinx_frac._simd.power import LN2, exp2, log2
 
@@ -48,6 +48,36 @@ class Batch(NamedTuple):
             aligned((2, task.integrand.moment_count()), dtype),
             Cross(aligned((size, width), dtype), np.arange(size, dtype=np.int32)),
         )
+
+
+class Stage(NamedTuple):
+    """One sum over the nodes of a Duffy map, of those that make up a piece's integral."""
+
+    row: int  # of DuffyRules.maps
+    sign: float
+    share: float  # of the degrees above ``floor`` that its rules on P and Q keep
+    floor: int
+
+
+@inlined
+def stage_count(rules: DuffyRules, row: int) -> int:
+    """Return how many stages the map in this row takes."""
+    return 3 if rules.maps[row].estimate else 1
+
+
+@inlined
+def stage_of(rules: DuffyRules, row: int, k: int) -> Stage:
+    """Return the map's estimate with the full rules, or its correction with lower ones."""
+    duffy = rules.maps[row]
+    if k == 0:
+        return Stage(duffy.estimate or row, 1.0, 1.0, 0)
+    return Stage(row if k == 1 else duffy.estimate, 3.0 - 2 * k, duffy.share, duffy.floor)
+
+
+@inlined
+def lowered(stage: Stage, degree: int) -> int:
+    """Return the degree that a stage takes in place of a recipe's."""
+    return min(signed(degree), stage.floor + int(stage.share * (degree - stage.floor) + 0.5))
 
 
 @inlined
@@ -96,21 +126,39 @@ def _radial_weight(
     return weight * scale, (slope - weight * level * LN2) * scale
 
 
+@inlined
+def _order_at(
+    task: Task, terms: int, on_face: Barycentric, batch: Batch, work: Workspace
+) -> Vector:
+    """Return σ at a point of the shared face."""
+    sigma, probe = spread(batch.points, 0.0), batch.points[2]
+    for side in range(2):
+        node = Node(in_cell(batch.simplices[side], SIMPLEX.face, on_face), 0.0, 0.0, False)
+        sample_coefficients(task, batch.simplices[side], terms, node, probe, signed(1), work.spare)
+        sigma += load(probe, (0, KERNEL_POINT.order))
+    return sigma
+
+
 @internal
 def integrate_points(
     task: Task,
     rules: DuffyRules,
-    row: int,
+    stage: Stage,
     terms: int,
     pairs: PointPairs,
+    window: Window,
     batch: Batch,
     work: Workspace,
 ) -> None:
-    """Add the integrals over the points that the batch holds, with the Duffy map in this row."""
-    duffy, xs, ys = rules.maps[row], batch.points[0], batch.points[1]
+    """Add the integrals over the points that the batch holds, with the stage's Duffy map."""
+    duffy, xs, ys = rules.maps[stage.row], batch.points[0], batch.points[1]
     face = task.rules.span[max(duffy.shared - 1, 0), duffy.face_degree]
     for q in range(face.first, face.first + face.count):
         on_face = spread_four(xs, task.rules.points, q)
+        sigma, scale = spread(xs, 0.0), spread(xs, stage.sign * task.rules.weights[q])
+        if duffy.anchor_t:  # the points' weights will have this factor t^-σ
+            sigma = _order_at(task, terms, on_face, batch, work)
+            scale *= exp2(sigma * np.log2(duffy.anchor_t))
         for k in range(duffy.gauss_nodes + duffy.anchors):
             anchor = k - duffy.gauss_nodes
             t = (
@@ -121,8 +169,8 @@ def integrate_points(
             for side in range(2):
                 simplex, points = batch.simplices[side], batch.points[side]
                 z, n = in_cell(simplex, SIMPLEX.face, on_face), pairs.m if side else pairs.n
-                node = Node(z, t, t if anchor < 0 else 0.0, duffy.continuous)
-                if anchor <= 0:  # all anchors take the coefficients at z
+                node = Node(z, t, t if anchor < 0 else duffy.anchor_t, duffy.continuous)
+                if anchor <= 0:  # all anchors take the coefficients at one t
                     sample_coefficients(task, simplex, terms, node, points, n, work.spare)
                 task.integrand.prepare(simplex, node, points, n, work.spare)
             if anchor <= 0:
@@ -130,13 +178,17 @@ def integrate_points(
             weight, slope = spread(xs, 1.0), spread(xs, 0.0)
             for i in range(pairs.n):
                 if duffy.shared and (pairs.paired or i == 0):  # else all points have the same
-                    sigma = load(xs, (i, KERNEL_POINT.order)) + load(ys, (i, KERNEL_POINT.order))
-                    weight, slope = _radial_weight(rules, row, k, sigma, load(xs, (i, POINT.reach)))
-                store(xs, (i, POINT.factor), weight * task.rules.weights[q])
-                store(xs, (i, POINT.factor_slope), slope * task.rules.weights[q])
+                    if not duffy.anchor_t:
+                        sigma = load(xs, (i, KERNEL_POINT.order)) + load(
+                            ys, (i, KERNEL_POINT.order)
+                        )
+                    reach = load(xs, (i, POINT.reach))
+                    weight, slope = _radial_weight(rules, stage.row, k, sigma, reach)
+                store(xs, (i, POINT.factor), weight * scale)
+                store(xs, (i, POINT.factor_slope), slope * scale)
             if duffy.facet:
                 weigh_by_flux(xs, pairs.n, batch.simplices[1], ys)
-            task.integrand.accumulate(xs, ys, pairs, task.kernel, work, batch.cross)
+            task.integrand.accumulate(xs, ys, pairs, task.kernel, window, work, batch.cross)
             for side in range(2):
                 n = pairs.m if side else pairs.n
                 task.integrand.contract(batch.points[side], n, batch.moments[side], work.spare)

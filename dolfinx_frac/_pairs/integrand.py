@@ -6,8 +6,10 @@ from numpy.typing import DTypeLike
 
 from dolfinx_frac._kernels.kernel import Kernel, KernelValues, PointPairs
 from dolfinx_frac._quadrature.rules import SimplexRules
+from dolfinx_frac._runtime.jit import inlined
+from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import Barycentric
-from dolfinx_frac._simd.lanes import Array, aligned
+from dolfinx_frac._simd.lanes import Array, Vector, aligned
 
 
 class Node(NamedTuple):
@@ -27,6 +29,24 @@ class Workspace(NamedTuple):
 
     kernel: KernelValues
     spare: Array  # (rows, LANES) holds nothing between two calls
+
+
+class Window(Protocol):
+    """A factor on γ that may be negative. It is implemented as a `part`."""
+
+    def apply(self, value: Vector, xs: Array, i: int, ys: Array, j: int) -> Vector:
+        """Return γ between two points times the factor."""
+
+
+@part
+class NoWindow(NamedTuple):
+    """The `Window` 1."""
+
+    unused: int = 0
+
+    @inlined
+    def apply(self, value: Vector, xs: Array, i: int, ys: Array, j: int) -> Vector:
+        return value
 
 
 class Integrand(Protocol):
@@ -67,9 +87,16 @@ class Integrand(Protocol):
         """Fill its fields of n points that have their weights, and zero their potentials."""
 
     def accumulate(
-        self, xs: Array, ys: Array, pairs: PointPairs, kernel: Kernel, work: Workspace, out: "Cross"
+        self,
+        xs: Array,
+        ys: Array,
+        pairs: PointPairs,
+        kernel: Kernel,
+        window: Window,
+        work: Workspace,
+        out: "Cross",
     ) -> None:
-        """Sum over pairs whose γ is in ``work``, times the ``factor`` of the xs.
+        """Sum over pairs whose γ is in ``work``, times the window and the ``factor`` of the xs.
 
         Sets the potentials of the xs, and adds to those of the ys and to the cross terms.
         """

@@ -6,9 +6,9 @@ import numpy as np
 
 from dolfinx_frac._cells.simplices import Simplices
 from dolfinx_frac._kernels.kernel import PointPairs
-from dolfinx_frac._pairs.duffy import Batch, integrate_points
-from dolfinx_frac._pairs.integrand import Task, Workspace
-from dolfinx_frac._pairs.pieces import Pieces
+from dolfinx_frac._pairs.duffy import Batch, Stage, integrate_points, lowered, stage_count, stage_of
+from dolfinx_frac._pairs.integrand import NoWindow, Task, Workspace
+from dolfinx_frac._pairs.pieces import PARAMETERS, PRODUCT, Pieces
 from dolfinx_frac._pairs.points import SIMPLEX, lay_rule, load_simplex
 from dolfinx_frac._pairs.touching import Pairs
 from dolfinx_frac._quadrature.duffy import DuffyRules
@@ -29,8 +29,12 @@ class PairIntegrals(NamedTuple):
 class Quadrature(Protocol):
     """A way to lay points on pieces. It is implemented as a `part`."""
 
+    @property
+    def duffy(self) -> DuffyRules:
+        """The maps that recipes name."""
+
     def integrate(
-        self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
+        self, task: Task, recipe: Recipe, stage: Stage, terms: int, batch: Batch, work: Workspace
     ) -> None:
         """Add the integrals over the batch's pieces, whose polynomials have this many terms."""
 
@@ -43,13 +47,14 @@ class ProductRule(NamedTuple):
 
     @inlined
     def integrate(
-        self, task: Task, recipe: Recipe, terms: int, batch: Batch, work: Workspace
+        self, task: Task, recipe: Recipe, stage: Stage, terms: int, batch: Batch, work: Workspace
     ) -> None:
-        dim, degree, simplices, points = recipe.dim, recipe.degree, batch.simplices, batch.points
-        n = lay_rule(task.rules, signed(dim[0]), signed(degree[0]), simplices[0], points[0])
-        m = lay_rule(task.rules, signed(dim[1]), signed(degree[1]), simplices[1], points[1])
+        dim, simplices, points = recipe.dim, batch.simplices, batch.points
+        degrees = lowered(stage, recipe.degree[0]), lowered(stage, recipe.degree[1])
+        n = lay_rule(task.rules, signed(dim[0]), degrees[0], simplices[0], points[0])
+        m = lay_rule(task.rules, signed(dim[1]), degrees[1], simplices[1], points[1])
         pairs = PointPairs(n, m, False, True)
-        integrate_points(task, self.duffy, signed(recipe.duffy), terms, pairs, batch, work)
+        integrate_points(task, self.duffy, stage, terms, pairs, NoWindow(0), batch, work)
 
 
 @inlined
@@ -69,6 +74,8 @@ def _load_piece(
     corner = source.corners[unsigned(pairs.rows[pair, 0]), 0]
     for axis in range(0 if task.kernel.is_power() else 3):
         origins[axis, lane] = corner[axis]
+    for k in range(0 if pieces.recipe[n].method == PRODUCT else PARAMETERS):
+        batch.simplices[0, unsigned(SIMPLEX.parameters + k), lane] = pieces.parameters[n, k]
     for side in range(2):
         simplex, row = batch.simplices[side], unsigned(pairs.rows[pair, side])
         load_simplex(source, row, (corner[0], corner[1], corner[2]), terms, simplex, lane)
@@ -88,13 +95,14 @@ def integrate_pieces(
     source: Simplices,
     pairs: Pairs,
     pieces: Pieces,
+    keys: Array,
     order: Array,
     batch: Batch,
     work: Workspace,
     out: PairIntegrals,
 ) -> None:
-    """Add these pieces, which ``order`` lists sorted by recipe, to their pairs' integrals."""
-    keys, size, first = pieces.recipe.view(np.uint64), task.integrand.cross_size(), 0
+    """Add these pieces, which ``order`` lists sorted by their keys, to their pairs' integrals."""
+    size, first = task.integrand.cross_size(), 0
     while first < len(order):
         key, count, terms = keys[order[first]], 0, 0
         while count < min(LANES, len(order) - first) and keys[order[first + count]] == key:
@@ -102,7 +110,7 @@ def integrate_pieces(
                 terms = max(terms, source.terms[row])
             count += 1
         for side in range(2):
-            for field in range(SIMPLEX.face, SIMPLEX.polynomials):
+            for field in range(SIMPLEX.face, SIMPLEX.parameters):
                 store(batch.simplices, (side, field), 0.0)
             for k in range(task.integrand.moment_count()):
                 store(batch.moments, (side, k), 0.0)
@@ -112,7 +120,10 @@ def integrate_pieces(
         for lane in range(LANES):  # the last piece fills the spare lanes
             n = unsigned(order[first + min(lane, count - 1)])
             _load_piece(task, source, pairs, pieces, n, terms, lane, batch, work.kernel.origin)
-        quadrature.integrate(task, pieces.recipe[order[first]], terms, batch, work)
+        recipe, maps = pieces.recipe[order[first]], quadrature.duffy
+        for k in range(stage_count(maps, signed(recipe.duffy))):
+            stage = stage_of(maps, signed(recipe.duffy), k)
+            quadrature.integrate(task, recipe, stage, terms, batch, work)
         for lane in range(count):
             pair = unsigned(pieces.pair[order[first + lane]])
             for a in range(size):

@@ -4,22 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._runtime.jit import inlined, internal
+from dolfinx_frac._runtime.jit import compiled, inlined, internal
 from dolfinx_frac._simd.geometry import Triple, dot, minus
 from dolfinx_frac._simd.lanes import Array
 
-# How a piece is integrated. Pieces with equal recipes share the lanes of a vector, and a recipe
-# fills eight bytes, so that it sorts as an integer.
+# The methods: a product of two rules; one that is graded along two thin sides; chords that end at
+# the horizon; and a product rule with a smooth window on what lies inside or outside the horizon.
+PRODUCT, GRADED, CHORDS, INSIDE, OUTSIDE = range(5)
+
+# How a piece is integrated. Pieces with equal recipes share the lanes of a vector.
 RECIPE = np.dtype(
     [
+        ("duffy", np.uint8),  # row of DuffyRules.maps
+        ("method", np.uint8),
         ("dim", np.uint8, 2),  # by side
         ("degree", np.uint8, 2),  # by side
-        ("duffy", np.uint8),  # row of DuffyRules.maps
-        ("chord_degree", np.uint8),  # 0 unless the horizon cuts the piece
-        ("split_side", np.uint8),  # the side whose chords are split
-        ("unused", np.uint8),
+        ("chord_degree", np.uint8),  # CHORDS
+        ("split_side", np.uint8),  # CHORDS: the side whose chords are split
+        ("lower", np.uint8, 2),  # GRADED, by side: how many vertices are at the lower level
+        ("across_degree", np.uint8),  # GRADED: for the difference of the levels
+        ("along_degree", np.uint8),  # GRADED: for their mean
     ]
 )
+PARAMETERS = 6  # numbers that a method may keep for each piece
 
 
 class Pieces(NamedTuple):
@@ -29,12 +36,23 @@ class Pieces(NamedTuple):
     recipe: Array  # (n,) of RECIPE
     vertices: Array  # (n, 2, 4, 4) by side and vertex: barycentric coordinates in the cell
     fraction: Array  # (n, 2) of the face or cell that each side covers
+    parameters: Array  # (n, PARAMETERS)
 
     @classmethod
     def allocate(cls, n: int) -> "Pieces":
         """Make room for n pieces."""
-        vertices = np.empty((n, 2, 4, 4), np.float32)  # holds midpoints of midpoints exactly
-        return cls(np.empty(n, np.int64), np.zeros(n, RECIPE), vertices, np.empty((n, 2)))
+        shapes = (n, 2, 4, 4), (n, 2), (n, PARAMETERS)
+        return cls(np.empty(n, np.int64), np.zeros(n, RECIPE), *map(np.empty, shapes))
+
+
+@compiled
+def sort_keys(recipes: Array, keys: Array) -> None:
+    """Pack each recipe, given as bytes, into an integer. All fields but the first are below 32."""
+    for n in range(len(keys)):
+        key = 0
+        for field in range(recipes.shape[1]):
+            key = key << 5 | recipes[n, field]
+        keys[n] = key
 
 
 class Edge(NamedTuple):
@@ -126,11 +144,22 @@ def copy_piece(pieces: Pieces, source: int, target: int) -> None:
 
 
 @inlined
-def bisect(pieces: Pieces, n: int, side: int, edge: Edge, other: int) -> None:
-    """Cut piece n through the middle of an edge. It keeps one half, and ``other`` gets one."""
-    pieces.fraction[n, side] *= 0.5
+def split_edge(pieces: Pieces, n: int, side: int, edge: Edge, at: float, other: int) -> None:
+    """Cut piece n this far along an edge. It keeps the second part; ``other`` gets the first."""
     copy_piece(pieces, n, other)
+    pieces.fraction[n, side] *= 1.0 - at
+    pieces.fraction[other, side] *= at
     vertices = pieces.vertices
     for v in range(4):
-        middle = (vertices[n, side, edge.first, v] + vertices[n, side, edge.second, v]) / 2
-        vertices[n, side, edge.first, v] = vertices[other, side, edge.second, v] = middle
+        start, end = vertices[n, side, edge.first, v], vertices[n, side, edge.second, v]
+        point = start + at * (end - start)
+        vertices[n, side, edge.first, v] = vertices[other, side, edge.second, v] = point
+
+
+@inlined
+def needed_degree(ratio: Array, least: int, gap: float, diameter: float) -> int:
+    """Return the degree for a simplex of this diameter, this far from the singularity."""
+    degree = least
+    while degree < len(ratio) - 1 and gap < ratio[degree] * diameter:
+        degree += 1
+    return degree

@@ -15,6 +15,7 @@ from dolfinx_frac._elements.element import Ray
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.kernel import KERNEL_POINT
 from dolfinx_frac._pairs.integrand import Node, Task
+from dolfinx_frac._pairs.pieces import PARAMETERS
 from dolfinx_frac._quadrature.rules import SimplexRules
 from dolfinx_frac._runtime.jit import inlined, internal, unsigned
 from dolfinx_frac._simd.geometry import (
@@ -38,6 +39,7 @@ class _Simplex(NamedTuple):
     measure: int = 1  # of the piece
     piece: int = 4 * 4  # by barycentric coordinate: the vertices of the piece
     face: int = 4 * 4  # likewise, of the face that two touching cells share
+    parameters: int = PARAMETERS  # of the piece's method
     polynomials: int = 0  # order and amplitude for each term; then the integrand's fields
 
 
@@ -159,6 +161,43 @@ def tabulate_monomials(steps: Array, dim: int, terms: int, x: Barycentric, out: 
         store(out, k, load(out, steps[k, 0]) * load(out, steps[k, 1]))
 
 
+@inlined
+def _horner(simplex: Array, row: int, dim: int, cubic: bool, point: Barycentric) -> Vector:
+    """Evaluate a polynomial of degree 2 or 3. With constant arguments, all loops unroll."""
+    centre, first = 1.0 / (dim + 1), SIMPLEX.polynomials + row
+    x = point[1] - centre, point[2] - centre, point[3] - centre
+    value, square, cube = load(simplex, first), dim + 1, (dim + 1) * (dim + 2) // 2
+    for a in range(dim):
+        linear = load(simplex, first + 2 * (a + 1))
+        for b in range(a, dim):
+            quadratic, square = load(simplex, first + 2 * square), square + 1
+            for c in range(b, dim if cubic else b):
+                quadratic, cube = quadratic + load(simplex, first + 2 * cube) * x[c], cube + 1
+            linear += quadratic * x[b]
+        value += linear * x[a]
+    return value
+
+
+@inlined
+def _coefficients(
+    task: Task, simplex: Array, terms: int, x: Barycentric, spare: Array
+) -> tuple[Vector, Vector]:
+    """Return the order and the amplitude. The usual degrees stay in registers."""
+    if task.dim == 2 and terms == 6:
+        return _horner(simplex, 0, 2, False, x), _horner(simplex, 1, 2, False, x)
+    if task.dim == 3 and terms == 10:
+        return _horner(simplex, 0, 3, False, x), _horner(simplex, 1, 3, False, x)
+    if task.dim == 3 and terms == 20:
+        return _horner(simplex, 0, 3, True, x), _horner(simplex, 1, 3, True, x)
+    order, amplitude = load(simplex, SIMPLEX.polynomials), load(simplex, SIMPLEX.polynomials + 1)
+    if terms > 1:
+        tabulate_monomials(task.steps, task.dim, terms, x, spare)
+    for k in range(1, terms):
+        order += load(spare, k) * load(simplex, SIMPLEX.polynomials + 2 * k)
+        amplitude += load(spare, k) * load(simplex, SIMPLEX.polynomials + 2 * k + 1)
+    return order, amplitude
+
+
 @internal
 def sample_coefficients(
     task: Task, simplex: Array, terms: int, node: Node, points: Array, n: int, spare: Array
@@ -167,13 +206,7 @@ def sample_coefficients(
     log_t = np.log2(node.coefficient_t) if 0.0 < node.coefficient_t < 1.0 else 0.0
     for i in range(n):
         x = coefficient_point(node, points, i)
-        order = load(simplex, SIMPLEX.polynomials)
-        amplitude = load(simplex, SIMPLEX.polynomials + 1)
-        if terms > 1:
-            tabulate_monomials(task.steps, task.dim, terms, x, spare)
-        for k in range(1, terms):
-            order += load(spare, k) * load(simplex, SIMPLEX.polynomials + 2 * k)
-            amplitude += load(spare, k) * load(simplex, SIMPLEX.polynomials + 2 * k + 1)
+        order, amplitude = _coefficients(task, simplex, terms, x, spare)
         store(points, (i, KERNEL_POINT.order), order)
         weight = load(points, (i, POINT.rule_weight)) * exp2(amplitude - order * log_t)
         store(points, (i, POINT.weight), weight)

@@ -1,4 +1,4 @@
-"""Bisects the pieces of pairs until rules of moderate degree serve, and writes their recipes."""
+"""Divides the pieces of pairs until rules of moderate degree serve, and writes their recipes."""
 
 from typing import NamedTuple
 
@@ -7,25 +7,29 @@ import numpy as np
 from dolfinx_frac._cells.simplices import Simplices
 from dolfinx_frac._pairs.horizon import Range
 from dolfinx_frac._pairs.pieces import (
+    CHORDS,
+    GRADED,
+    OUTSIDE,
+    PRODUCT,
     Pieces,
     Shape,
-    bisect,
     copy_piece,
+    needed_degree,
     place_side,
     shortest_link,
+    split_edge,
 )
-from dolfinx_frac._pairs.touching import MOST_PIECES, Pairs, split_pair
-from dolfinx_frac._quadrature.rules import DEGREES, Criteria
-from dolfinx_frac._runtime.jit import compiled, inlined, signed
+from dolfinx_frac._pairs.slabs import MOST_RANGES, Closeness, Slicer
+from dolfinx_frac._pairs.touching import MOST_PIECES, Pairs
+from dolfinx_frac._quadrature.rules import Criteria
+from dolfinx_frac._runtime.jit import compiled, signed
 from dolfinx_frac._simd.geometry import dot
 from dolfinx_frac._simd.lanes import Array
 
 _SMALLEST = 2.0**-20  # of a piece, relative to its cell; float32 holds such pieces exactly
-_PIECES_PER_ROUND = (
-    4096,
-    4096,
-    16384,
-)  # by dimension: few enough for the cache, and enough to sort
+# By dimension: few enough for the cache, and enough to sort.
+_PIECES_PER_ROUND = (4096, 4096, 16384)
+_SPARE = MOST_PIECES + MOST_RANGES
 
 
 class Refinement(NamedTuple):
@@ -38,17 +42,8 @@ class Refinement(NamedTuple):
     @classmethod
     def allocate(cls, criteria: Criteria) -> "Refinement":
         """Make room for one round."""
-        n = _PIECES_PER_ROUND[criteria.dim - 1] + criteria.budget + MOST_PIECES
+        n = _PIECES_PER_ROUND[criteria.dim - 1] + criteria.budget + _SPARE
         return cls(Pieces.allocate(n), np.zeros((2, 4, 3)), np.zeros((2, 4)))
-
-
-@inlined
-def _degree(ratio: Array, least: int, gap: float, diameter: float) -> int:
-    """Return the degree for a simplex of this diameter, this far from the singularity."""
-    degree = least
-    while degree < DEGREES - 1 and gap < ratio[degree] * diameter:
-        degree += 1
-    return degree
 
 
 @compiled
@@ -58,6 +53,7 @@ def refine_pairs(
     k: int,
     criteria: Criteria,
     reach: Range,
+    slicer: Slicer,
     work: Refinement,
     unresolved: Array,
 ) -> tuple[int, int]:
@@ -65,49 +61,69 @@ def refine_pairs(
 
     ``unresolved`` marks the pairs that would need more pieces than the budget allows.
     """
-    pieces, n = work.pieces, 0
-    while k < len(pairs.rows) and n + criteria.budget + MOST_PIECES < len(pieces.pair):
-        a, b, touching = pairs.rows[k, 0], pairs.rows[k, 1], pairs.shared[k] > 0
+    pieces, n, basis = work.pieces, 0, criteria.basis_degree
+    while k < len(pairs.rows) and n + criteria.budget + _SPARE < len(pieces.pair):
+        a, b, shared = pairs.rows[k, 0], pairs.rows[k, 1], signed(pairs.shared[k])
         grade = signed(max(simplices.grade[a], simplices.grade[b]))
-        least, ratio = grade + criteria.basis_degree, criteria.ratio[signed(touching)]
+        radial = max(grade, signed(simplices.pole_grade[b]) * (shared == criteria.dim))
         origin, limit = simplices.corners[a, 0], n + criteria.budget
-        end = split_pair(pairs, k, criteria.dim, pieces, n)
+        end = reach.split(simplices, pairs, k, criteria.dim, pieces, n)
         while n < end:
             recipe = pieces.recipe[n]
+            if recipe.method == GRADED:  # the slicer has finished it
+                n += 1
+                continue
             shape = Shape(work.corners, (signed(recipe.dim[0]), signed(recipe.dim[1])))
             x = place_side(pieces.vertices[n], simplices.corners[a], origin, 0, shape)
             y = place_side(pieces.vertices[n], simplices.corners[b], origin, 1, shape)
             link, side = shortest_link(shape, work.closest), signed(y.length > x.length)
-            gap, longest = np.sqrt(dot(link, link)), y if side else x
-            share = pieces.fraction[n, 0] * pieces.fraction[n, 1]
-            cut = reach.examine(shape, link, longest.length, share, touching)
-            if cut.beyond:
+            longest, share = y if side else x, pieces.fraction[n, 0] * pieces.fraction[n, 1]
+            method = signed(recipe.method)
+            cut = reach.examine(shape, method, link, longest.length, share, shared > 0)
+            if cut.empty:
                 end -= 1
                 copy_piece(pieces, end, n)
                 continue
-            degrees = (
-                _degree(ratio[shape.dims[0]], criteria.basis_degree, gap, x.length) + cut.crosses,
-                _degree(ratio[shape.dims[1]], criteria.basis_degree, gap, y.length) + cut.crosses,
+            mapped = 0 if cut.method == OUTSIDE else shared  # vertices that a Duffy map joins
+            recipe.method, recipe.duffy = (
+                cut.method,
+                criteria.duffy[pairs.contact[k], mapped, radial],
             )
-            if max(degrees[0], degrees[1], cut.degree) > criteria.split_degree and longest.length:
-                if (
-                    end < limit
-                    and longest.length > _SMALLEST * simplices.diameter[b if side else a]
-                ):
-                    bisect(pieces, n, side, longest, end)
+            recipe.chord_degree = recipe.split_side = recipe.lower[0] = recipe.lower[1] = 0
+            recipe.across_degree = recipe.along_degree = 0
+            gap, ratio = max(np.sqrt(dot(link, link)), cut.gap), criteria.ratio[mapped]
+            degrees = (
+                needed_degree(ratio[shape.dims[0]], basis, gap, x.length) + (cut.method == CHORDS),
+                needed_degree(ratio[shape.dims[1]], basis, gap, y.length) + (cut.method == CHORDS),
+            )
+            degree = max(degrees[0], degrees[1], cut.degree)
+            tops = criteria.top_degree[shape.dims[0]], criteria.top_degree[shape.dims[1]]
+            if cut.method == CHORDS:
+                tops = criteria.split_degree, criteria.split_degree
+            exceeded = (
+                degrees[0] > tops[0] or degrees[1] > tops[1] or cut.degree > criteria.split_degree
+            )
+            divisible = longest.length > _SMALLEST * simplices.diameter[b if side else a]
+            if end < limit and divisible and cut.method == PRODUCT:
+                piece = Closeness(gap, side, longest, degree, grade + basis, shared > 0)
+                sliced = slicer.slice(shape, piece, criteria, pieces, n, end)
+                if sliced:
+                    end = sliced
+                    continue
+            if exceeded and longest.length:
+                if end < limit and divisible:
+                    split_edge(pieces, n, side, longest, 0.5, end)
                     end += 1
                     continue
                 unresolved[k] = True
-            recipe.duffy = criteria.duffy[pairs.contact[k], pairs.shared[k], grade]
-            recipe.chord_degree = recipe.split_side = 0
-            if cut.crosses:
-                chord = max(degrees[0], degrees[1], least) + criteria.dim
-                recipe.chord_degree = criteria.span[1, min(chord, criteria.split_degree)].degree
-                recipe.split_side = reach.aim_chords(shape, pieces.vertices[n])
             for side in range(2):
-                degree = min(max(degrees[side], least, cut.degree), criteria.split_degree)
-                dim = min(shape.dims[side], 1) if cut.crosses else shape.dims[side]
-                recipe.degree[side] = criteria.span[dim, degree].degree
+                recipe.degree[side] = min(
+                    max(degrees[side], min(grade + basis, criteria.split_degree)), tops[side]
+                )
+            reach.finish(shape, cut, longest.length, criteria, pieces, n)
+            for side in range(2):
+                dim = min(shape.dims[side], 1) if cut.method == CHORDS else shape.dims[side]
+                recipe.degree[side] = criteria.span[dim, recipe.degree[side]].degree
             n += 1
         k += 1
     return k, n

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._elements.element import Basis
 from dolfinx_frac._kernels.kernel import Kernel, PointPairs
-from dolfinx_frac._pairs.integrand import Cross, Node, Workspace
+from dolfinx_frac._pairs.integrand import Cross, Node, Window, Workspace
 from dolfinx_frac._pairs.points import POINT, basis_point, coefficient_point, tabulate_monomials
 from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._runtime.parts import part
@@ -94,7 +94,14 @@ class Sensitivity(NamedTuple):
 
     @internal
     def accumulate(
-        self, xs: Array, ys: Array, pairs: PointPairs, kernel: Kernel, work: Workspace, out: Cross
+        self,
+        xs: Array,
+        ys: Array,
+        pairs: PointPairs,
+        kernel: Kernel,
+        window: Window,
+        work: Workspace,
+        out: Cross,
     ) -> None:
         for i in range(pairs.n):
             first, last, row = (i, i + 1, 0) if pairs.paired else (0, pairs.m, i * pairs.m)
@@ -103,7 +110,7 @@ class Sensitivity(NamedTuple):
             weight = load(xs, (i, POINT.weight))
             potential = potential_slope = spread(xs, 0.0)
             for j in range(first, last):
-                value = exp2(load(work.kernel.logarithm, row + j))
+                value = window.apply(exp2(load(work.kernel.logarithm, row + j)), xs, i, ys, j)
                 value *= (u - load(ys, (j, _FIELD.u))) * (p - load(ys, (j, _FIELD.p)))
                 slope = value * (kernel.order_slope(xs, i, ys, j) * factor + factor_slope)
                 value *= factor

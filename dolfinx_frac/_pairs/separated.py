@@ -9,7 +9,7 @@ from dolfinx_frac._cells.simplices import Simplices
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
 from dolfinx_frac._pairs.flux import weigh_by_flux
-from dolfinx_frac._pairs.integrand import Cross, Node, Task, Workspace
+from dolfinx_frac._pairs.integrand import Cross, Node, NoWindow, Task, Workspace
 from dolfinx_frac._pairs.points import (
     POINT,
     allocate_points,
@@ -182,7 +182,9 @@ def integrate_blocks(
                     weigh_by_flux(groups.row, n, groups.simplices[group], ys)
                 task.kernel.evaluate(groups.row, ys, pairs, work.kernel)
                 cross = Cross(groups.cross, slots[start + row])
-                task.integrand.accumulate(groups.row, ys, pairs, task.kernel, work, cross)
+                task.integrand.accumulate(
+                    groups.row, ys, pairs, task.kernel, NoWindow(0), work, cross
+                )
                 task.integrand.collect(xs, groups.row, n, lane)
             if width:
                 cells = slots[first : min(first + LANES, end)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_frac._elements.element import Basis
 from dolfinx_frac._kernels.kernel import Kernel, PointPairs
-from dolfinx_frac._pairs.integrand import Cross, Node, Workspace
+from dolfinx_frac._pairs.integrand import Cross, Node, Window, Workspace
 from dolfinx_frac._pairs.points import POINT, basis_point
 from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._runtime.parts import part
@@ -99,7 +99,14 @@ class Stiffness(NamedTuple):
 
     @internal
     def accumulate(
-        self, xs: Array, ys: Array, pairs: PointPairs, kernel: Kernel, work: Workspace, out: Cross
+        self,
+        xs: Array,
+        ys: Array,
+        pairs: PointPairs,
+        kernel: Kernel,
+        window: Window,
+        work: Workspace,
+        out: Cross,
     ) -> None:
         size, width, zero = self.basis.size, self.basis.width(), spread(xs, 0.0)
         for i in range(pairs.n):
@@ -107,7 +114,7 @@ class Stiffness(NamedTuple):
             factor = load(xs, (i, POINT.factor))
             weight, sums = load(xs, (i, POINT.weight)) * factor, (zero, zero, zero, zero)
             for j in range(first, last):
-                value = exp2(load(work.kernel.logarithm, row + j))
+                value = window.apply(exp2(load(work.kernel.logarithm, row + j)), xs, i, ys, j)
                 sums = _add_multiple(sums, value, load_four(ys, j, _WEIGHTED))
                 add_to(ys, (j, POINT.potential), value * weight)
                 if width > 4:

@@ -15,7 +15,7 @@ import numpy as np
 
 from dolfinx_frac._cells.simplices import Simplices
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._pairs.pieces import Pieces
+from dolfinx_frac._pairs.pieces import PRODUCT, Pieces
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
 from dolfinx_frac._runtime.jit import compiled, inlined, unsigned
 from dolfinx_frac._simd.lanes import Array
@@ -56,9 +56,11 @@ def _find_contacts(vertices: Array, joints: Array, kind: Array, pairs: Pairs) ->
 
 
 @inlined
-def split_pair(pairs: Pairs, k: int, dim: int, pieces: Pieces, n: int) -> int:
-    """Write the pieces of pair k to the list from n on; return where they end."""
-    shared = pairs.shared[k]
+def split_pair(pairs: Pairs, k: int, shared: int, dim: int, pieces: Pieces, n: int) -> int:
+    """Write the pieces of pair k to the list from n on; return where they end.
+
+    ``shared`` is the pair's own number, or 0 to take it whole.
+    """
     # A cell against itself has its pieces in mirror pairs, and needs one of each.
     for to_first in range(0, 1 << shared, 2 if pairs.rows[k, 0] == pairs.rows[k, 1] else 1):
         empty = False
@@ -76,6 +78,6 @@ def split_pair(pairs: Pairs, k: int, dim: int, pieces: Pieces, n: int) -> int:
                     count += 1
             pieces.recipe[n].dim[side], pieces.fraction[n, side] = count - 1, 1.0
             empty |= count == 0
-        pieces.pair[n] = k
+        pieces.pair[n], pieces.recipe[n].method = k, PRODUCT
         n += not empty
     return n

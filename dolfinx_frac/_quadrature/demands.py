@@ -5,20 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._quadrature.duffy import duffy_rules
-from dolfinx_frac._quadrature.rules import DEGREES, Criteria, Rules, simplex_rules
-from dolfinx_frac._quadrature.settings import CUT_FLOOR
-from dolfinx_frac._quadrature.simplex import exact_degree
-
-# The constant in a rule's error, by dimension of the mesh, separated or touching, and dimension of
-# the simplex. Pairs that touch hold most of the energy as s tends to 1.
-_ERROR = np.array(
-    [
-        [[0, 0.5, 0, 0], [0, 1.0, 0, 0]],
-        [[0, 0.2, 0.035, 0], [0, 6.0, 0.15, 0]],
-        [[0, 0.0, 0.1, 0.05], [0, 10.0, 0.4, 0.1]],
-    ]
+from dolfinx_frac._quadrature.horizon import cut_rules, smooth_step
+from dolfinx_frac._quadrature.maps import duffy_rules
+from dolfinx_frac._quadrature.rules import (
+    DEGREES,
+    Criteria,
+    Rules,
+    SlabRules,
+    simplex_rules,
 )
+from dolfinx_frac._quadrature.simplex import exact_degree
+from dolfinx_frac._quadrature.sinh import graded_lengths
+
+# The constant in a rule's error, by dimension of the mesh, shared vertices, and dimension of the
+# simplex. Pairs that touch hold most of the energy as s tends to 1.
+_ERROR = np.zeros((3, 5, 4))
+_ERROR[0, :3, 1] = 0.5, 1.0, 1.0
+_ERROR[1, :4, 1:3] = (0.2, 0.035), (6.0, 0.15), (6.0, 0.15), (6.0, 0.15)
+_ERROR[2, :, 1:] = (0, 0.1, 0.05), *[(10, 0.4, 0.1)] * 4
+# By dimension and shared vertices: factors on those where the energy is even. A cell has many
+# partners that share a vertex or nothing, each with little of it, and their errors partly cancel.
+_EVEN = np.array([[1.0] * 5, [1.0] * 5, [0.25, 0.15, 0.2, 0.6, 1.0]])
+_LINE_ERROR = np.array([1.5, 8.0])  # likewise across thin cells, separated or touching
 # By the element's degree and continuity: the degrees that go to the product of basis functions, and
 # factors on the constants for separated and touching pairs. P1 sets the standard.
 _ELEMENTS = {
@@ -30,8 +38,7 @@ _ELEMENTS = {
 }
 # By dimension, in cell diameters: the closest that far blocks come, and near ones' usual farthest.
 _FAR_RATIO = [(4.0, 4.0), (1.6, 5.0), (1.6, 3.0)]
-# By dimension: the constant and the inverse order of the error on a piece that the horizon cuts.
-_CUT = [(0.0, 1.0), (0.3, 0.4), (0.06, 0.25)]
+_THIN_DEGREE = (0, 14, 10)  # for P1: above this, thin cells take a graded rule
 _SPLIT_DEGREE = (21, 21, 13)  # for P1
 _HIGHEST_SPLIT_DEGREE = (31, 25, 15)
 # Touching pieces of flat cells, closer than this ratio, err by more than the model says: by a
@@ -50,7 +57,10 @@ class Demands(NamedTuple):
     grade: int  # the highest of any cell
     contacts: tuple[int, ...]  # the ways in which simplices touch
     safety: int  # see `safety_factor`
+    even: bool  # whether the energy is spread evenly over a cell and its partners
+    thin: bool  # whether any cell is
     horizon: bool
+    window: bool  # whether γ is smooth across the horizon, and the cells suit a window
     gradient: bool
 
 
@@ -70,17 +80,25 @@ def build_rules(demands: Demands) -> Rules:
     """Tabulate the rules."""
     dim, tol, basis = demands.dim, demands.tol, 2 * demands.degree
     spent, separated, touching = _ELEMENTS.get((demands.degree, demands.continuous), (basis, 2, 3))
-    error = _ERROR[dim - 1] * [[demands.safety * separated], [touching]]
+    error = _ERROR[dim - 1] * np.array([demands.safety * separated, *[touching] * 4])[:, None]
+    error *= _EVEN[dim - 1, :, None] if demands.even else 1.0
     ratio = _least_ratios(error / tol, spent)
     flatness = max(_FLAT_FACTOR[dim - 1], tol / _FLAT_TOL, 3.0 * (demands.safety > 4))
-    flat = _least_ratios(error[1] * flatness / tol, spent).clip(max=_FLAT_RATIO)
-    ratio[1] = np.maximum(ratio[1], flat)
+    flat = _least_ratios(error[1:] * flatness / tol, spent).clip(max=_FLAT_RATIO)
+    ratio[1:] = np.maximum(ratio[1:], flat)
     far, least = (
         exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]
     )
     split = min(_SPLIT_DEGREE[dim - 1] + max(basis - 2, 0), _HIGHEST_SPLIT_DEGREE[dim - 1])
     duffy, index = duffy_rules(
-        dim, demands.degree, demands.contacts, demands.grade, tol, demands.horizon, demands.gradient
+        dim,
+        demands.degree,
+        demands.contacts,
+        demands.grade,
+        tol,
+        demands.horizon,
+        demands.gradient,
+        demands.even,
     )
     simplex = simplex_rules(dim)
     criteria = Criteria(
@@ -89,14 +107,25 @@ def build_rules(demands: Demands) -> Rules:
         ratio,
         index,
         basis_degree=basis,
-        separated_excess=basis - (demands.degree == 1 and demands.continuous),
+        separated_excess=basis - (demands.degree == 1 and demands.continuous) - demands.even,
         far_degree=far,
         least_degree=least,
         block_degree=min(far + 5, 11 + max(basis, 2), split),
         split_degree=split,
+        top_degree=np.array([_top_degree(simplex.span, m, dim, split) for m in range(4)]),
         budget=(256, 16384 if demands.horizon else 2048, 32768)[dim - 1],
         pair_cost=_PAIR_COST,
     )
-    (constant, power), cut_tol = _CUT[dim - 1], max(tol, CUT_FLOOR[dim - 1])
-    scale = constant / cut_tol * max(1e-4 / cut_tol, 1.0) ** 0.25
-    return Rules(simplex, duffy, criteria, (scale, power, max(basis - 1, 1)))
+    slabs = None
+    if demands.thin:
+        lines = _least_ratios(_LINE_ERROR * touching / tol, spent)
+        longest = graded_lengths(dim, basis + dim - 1, 0.4 * tol)
+        slabs = SlabRules(_THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest)
+    cut = cut_rules(dim, demands.degree, tol, demands.window)
+    return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs)
+
+
+def _top_degree(span: np.ndarray, side: int, dim: int, split: int) -> int:
+    """Return the highest degree whose rule on a side has at most half the points of a cell's."""
+    cheap = span["count"][side, : DEGREES - 1] <= span["count"][dim, split] // 2
+    return max(split, int(cheap.sum()) - 1) if side < dim else split

@@ -5,20 +5,18 @@ what varying coefficients add. σ differs from pair to pair, and may leave the i
 finite. So one fixed *Gauss* rule takes the whole integrand, and *anchors* add what that rule misses
 of the integrand with the coefficients of t = 0, whose integral is known in closed form. Constant
 coefficients need the anchors alone, and for P1 that is one node.
+
+The anchors alone, with the coefficients of a middle t, also *estimate* the integral to about 1 %.
+The estimate takes the full rules on P and Q, and what it misses takes far lower ones.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._quadrature.radial import radial_rule
-from dolfinx_frac._quadrature.variation import MOST_VARIATION, variation_limits
-
 # The contact between two simplices: the basis functions agree on the shared face; they need not;
 # or the second simplex is a boundary facet.
 CONTINUOUS, DISCONTINUOUS, EXTERIOR = range(3)
-_LEAST_VARIATION = 0.3  # that a gradient is tested with
 
 DUFFY_MAP = np.dtype(
     [
@@ -31,10 +29,14 @@ DUFFY_MAP = np.dtype(
         ("first", np.int64),  # row of DuffyRules.gauss
         ("gauss_nodes", np.int64),
         ("anchors", np.int64),
+        ("anchor_t", np.float64),  # where they take the coefficients
+        ("estimate", np.int64),  # the row of the map's estimate, or 0
+        ("share", np.float64),  # of the degrees above ``floor`` that its correction keeps
+        ("floor", np.int64),
     ],
     align=True,
 )
-_GAUSS = np.dtype([("t", np.float64), ("weight", np.float64)])
+GAUSS = np.dtype([("t", np.float64), ("weight", np.float64)])
 
 
 class DuffyRules(NamedTuple):
@@ -46,41 +48,7 @@ class DuffyRules(NamedTuple):
     lagrange: np.ndarray  # (degrees, anchors, powers of t) their interpolating polynomials
 
 
-def duffy_rules(
-    dim: int, degree: int, contacts: Iterable[int], grade: int, tol: float, cut: bool, slope: bool
-) -> tuple[DuffyRules, np.ndarray]:
-    """Tabulate the rules for an element's degree, and cells up to a grade.
-
-    Args:
-        cut: Whether a horizon may end t before 1.
-        slope: Whether the derivative with respect to the coefficients is wanted.
-
-    Returns:
-        The rules, and the row of ``maps`` by contact, shared vertices and grade.
-    """
-    maps = [(0, False, facet, 1, 0, 0, 0, 1, 0) for facet in (False, True)]
-    gauss, limits = [(1.0, 1.0)], variation_limits(tol)
-    index = np.zeros((3, dim + 2, grade + 1), np.uint8)
-    index[EXTERIOR, 0] = 1
-    for contact in contacts:
-        # A continuous function's difference has a factor t, and so has the flux through a facet,
-        # which lacks one in the Jacobian.
-        continuous = contact == CONTINUOUS
-        polynomial = max(2 * degree - 2 * continuous, 0)
-        for k, j in np.ndindex(dim + continuous, grade + 1):
-            power, first = dim - k + 2 * continuous, len(gauss)
-            if j or slope:
-                variation = min(max(2 * limits[j], _LEAST_VARIATION * slope), MOST_VARIATION)
-                ends = (0, k) if cut else (k,)
-                gauss += zip(*radial_rule(power, ends, polynomial, variation, tol / 4), strict=True)
-            index[contact, k + 1, j] = len(maps)
-            kind = k + 1, continuous, contact == EXTERIOR, power, polynomial, j + polynomial
-            maps.append((*kind, first, len(gauss) - first, polynomial + 1))
-    tables = np.array(maps, DUFFY_MAP), np.array(gauss, _GAUSS), *_anchors(2 * degree)
-    return DuffyRules(*tables), index
-
-
-def _anchors(top: int) -> tuple[np.ndarray, np.ndarray]:
+def anchor_tables(top: int) -> tuple[np.ndarray, np.ndarray]:
     """Return Chebyshev-Radau points on [0, 1) and their Lagrange polynomials, by degree."""
     points, lagrange = np.zeros((top + 1, top + 1)), np.zeros((top + 1, top + 1, top + 1))
     for n in range(1, top + 2):

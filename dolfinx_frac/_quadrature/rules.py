@@ -25,7 +25,7 @@ class Criteria(NamedTuple):
 
     dim: int
     span: np.ndarray  # as in SimplexRules
-    ratio: np.ndarray  # (2, 4, DEGREES) least distance / diameter, by separated or touching
+    ratio: np.ndarray  # (5, 4, DEGREES) least distance / diameter, by shared vertices and dimension
     duffy: np.ndarray  # the row of DuffyRules.maps, by contact, shared vertices and grade
     basis_degree: int  # of a product of basis functions
     separated_excess: int  # what near and far blocks add to the grade
@@ -33,8 +33,30 @@ class Criteria(NamedTuple):
     least_degree: int  # the lowest worth trying in a near block
     block_degree: int  # pairs that need more are integrated one by one
     split_degree: int  # pieces that need more are bisected
+    top_degree: np.ndarray  # likewise by the dimension of a side, as lower ones have fewer points
     budget: int  # pieces of one pair, beyond which bisection gives up
     pair_cost: int
+
+
+class CutRules(NamedTuple):
+    """What a piece needs that the horizon cuts: the degree (scale · its share)^power + excess."""
+
+    largest: float  # diameter of a cell that takes a window, over the horizon
+    chord_scale: float
+    chord_power: float
+    window_scale: float
+    window_power: float
+    excess: int
+    blur: float  # half the width of a window, in the piece's size over its degree
+    widest: float  # of those for touching cells, over the horizon
+
+
+class SlabRules(NamedTuple):
+    """What a piece of two thin cells needs."""
+
+    product_degree: int  # up to this, a product rule is cheaper
+    ratio: np.ndarray  # (2, DEGREES) least distance / length of a line, by separated or touching
+    longest: np.ndarray  # by degree: the longest range of the graded variable
 
 
 class Rules(NamedTuple):
@@ -43,7 +65,9 @@ class Rules(NamedTuple):
     simplex: SimplexRules
     duffy: DuffyRules
     criteria: Criteria
-    cut: tuple[float, float, int]  # the scale, power and excess of `Horizon`
+    cut: CutRules
+    step: tuple[float, ...]  # the polynomial of a window
+    slabs: SlabRules | None  # None if no cell is thin
 
 
 @functools.cache

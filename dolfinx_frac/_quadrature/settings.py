@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 TOP_FIT_DEGREE = 8
-# By dimension: the best accuracy of pairs that a horizon cuts.
-CUT_FLOOR = (0.0, 0.0, 1e-4)
 # Cells in a leaf cluster, by the element's degree and continuity, and then by dimension.
 _LEAF_SIZE = {(0, False): (16, 32, 96), (1, True): (16, 64, 256), (2, True): (16, 16, 64)}
 _SMALLEST_LEAF = (16, 16, 32)  # for all other elements

@@ -25,14 +25,14 @@ from support import (
 import dolfinx_frac as frac
 
 
-@pytest.mark.parametrize("widths", [0.05, 0.6, 1.0, 1.7, 3.5])
+@pytest.mark.parametrize("widths", [0.05, 0.6, 1.0, 1.7, 2.0, 3.5])
 @pytest.mark.parametrize("name", [0.0, "random"])
 @pytest.mark.parametrize(("dim", "n"), [(1, 40), (2, 6)])
 def test_promise(dim, n, name, widths):
-    msh = unit_mesh(dim, n) if widths == 1.0 else jittered_mesh(dim, n)
+    msh = unit_mesh(dim, n) if widths in (1.0, 2.0) else jittered_mesh(dim, n)
     (V, u, v), s = p1(msh), order(msh, name)
     exact = reference_matrix(V, s, assemble=dense_horizon_matrix, horizon=widths / n)
-    for tol in (1e-2, 1e-4, 1e-6)[: 3 if dim == 1 or widths <= 1 else 2]:
+    for tol in (1e-2, 1e-3, 1e-4, 5e-5, 1e-6)[: 5 if dim == 1 or widths <= 1 else 4]:
         A = dense(frac.NonlocalForm(u, v, frac.FractionalKernel(s, horizon=widths / n), tol=tol))
         assert energy_error(A, exact) <= tol
         assert_symmetric_with_zero_row_sums(A)

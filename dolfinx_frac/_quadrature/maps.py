@@ -1,0 +1,96 @@
+"""Fills the tables of `duffy.py` for a tolerance. The constants here are calibrated."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from dolfinx_frac._quadrature.duffy import (
+    CONTINUOUS,
+    DUFFY_MAP,
+    EXTERIOR,
+    GAUSS,
+    DuffyRules,
+    anchor_tables,
+)
+from dolfinx_frac._quadrature.radial import radial_rule
+from dolfinx_frac._quadrature.variation import MOST_VARIATION, variation_limits
+
+_LEAST_VARIATION = 0.3  # that a gradient is tested with
+_MIDDLE_SIGMA = 1.1
+# What an estimate misses, over the variation of ln γ: by the power of t for P1, and else.
+_MISSED, _MISSED_OF_POLYNOMIAL = (1.0, 1.0, 1.0, 0.025, 0.01, 0.006), 0.1
+_REDUCTION = 0.15  # over tol: how far the full rules bring an error down, roughly
+_MOST_SHARE = 0.7  # a correction that needs more of the degrees saves nothing
+# The model of the radial rules: its variation over the cell's, and its error over tol.
+_MODEL, _EVEN_MODEL = (2.0, 0.25), (0.7, 1.0)
+
+
+def duffy_rules(
+    dim: int,
+    degree: int,
+    contacts: Iterable[int],
+    grade: int,
+    tol: float,
+    cut: bool,
+    slope: bool,
+    even: bool,
+) -> tuple[DuffyRules, np.ndarray]:
+    """Tabulate the rules for an element's degree, and cells up to a grade.
+
+    Args:
+        cut: Whether a horizon may end t before 1.
+        slope: Whether the derivative with respect to the coefficients is wanted.
+        even: As in `Demands`.
+
+    Returns:
+        The rules, and the row of ``maps`` by contact, shared vertices and grade.
+    """
+    maps: list[np.ndarray] = []
+
+    def add(**fields: float) -> int:
+        maps.append(
+            np.array(tuple(fields.get(name, 0) for name in DUFFY_MAP.fields or ()), DUFFY_MAP)
+        )
+        return len(maps) - 1
+
+    gauss, limits = [(1.0, 1.0)], variation_limits(tol)
+    stretch, error = _EVEN_MODEL if even else _MODEL
+    index = np.zeros((3, dim + 2, grade + 1), np.uint8)
+    index[:, 0], index[EXTERIOR, 0] = (add(facet=f, power=1, gauss_nodes=1) for f in (False, True))
+    for contact in contacts:
+        # A continuous function's difference has a factor t, and so has the flux through a facet,
+        # which lacks one in the Jacobian.
+        continuous = contact == CONTINUOUS
+        polynomial = max(2 * degree - 2 * continuous, 0)
+        for k in range(dim + continuous):
+            power = dim - k + 2 * continuous
+            kind = dict(shared=k + 1, continuous=continuous, facet=contact == EXTERIOR, power=power)
+            kind |= dict(degree=polynomial, anchors=polynomial + 1, floor=max(2 * degree, 1))
+            estimate = 0
+            if dim > 1 and power > 2 and not slope:  # else the integral may only just be finite
+                mean = (power - _MIDDLE_SIGMA) / (power - _MIDDLE_SIGMA + k + 1)
+                estimate = add(**kind, face_degree=polynomial, anchor_t=mean)
+            for j in range(grade + 1):
+                first = len(gauss)
+                if j or slope:
+                    variation = max(stretch * limits[j], _LEAST_VARIATION * slope)
+                    model = (0, k) if cut else (k,), polynomial, min(variation, MOST_VARIATION)
+                    gauss += zip(*radial_rule(power, *model, tol * error), strict=True)
+                missed = max(_MISSED[power], _MISSED_OF_POLYNOMIAL * (polynomial > 0)) * limits[j]
+                share = _share(missed, (_REDUCTION if dim == 3 and k < 2 else 10 * _REDUCTION) / tol)
+                index[contact, k + 1, j] = add(
+                    **kind,
+                    face_degree=j + (j == 2) + polynomial,
+                    first=first,
+                    gauss_nodes=len(gauss) - first,
+                    estimate=estimate if j and share <= _MOST_SHARE else 0,
+                    share=share,
+                )
+    tables = np.array(maps), np.array(gauss, GAUSS), *anchor_tables(2 * degree)
+    return DuffyRules(*tables), index
+
+
+def _share(missed: float, reduction: float) -> float:
+    """Return the share of a rule's digits that a part of this relative size needs."""
+    return max(1 + math.log(missed) / math.log(max(reduction, 2.0)), 0.0)
