@@ -14,7 +14,7 @@ from launch import ROOT, launch
 
 # By number of ranks, the files that run there; and those of them that `make test` has time for.
 FILES = {
-    2: ["*/test_distribution.py", "problems/*", "*/test_leaks.py"],
+    2: ["*/test_distribution.py", "*/test_problems.py", "*/test_solvers.py", "*/test_leaks.py"],
     3: ["*"],
     5: ["*/test_distribution.py"],
 }

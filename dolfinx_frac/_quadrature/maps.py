@@ -78,7 +78,9 @@ def duffy_rules(
                     model = (0, k) if cut else (k,), polynomial, min(variation, MOST_VARIATION)
                     gauss += zip(*radial_rule(power, *model, tol * error), strict=True)
                 missed = max(_MISSED[power], _MISSED_OF_POLYNOMIAL * (polynomial > 0)) * limits[j]
-                share = _share(missed, (_REDUCTION if dim == 3 and k < 2 else 10 * _REDUCTION) / tol)
+                share = _share(
+                    missed, (_REDUCTION if dim == 3 and k < 2 else 10 * _REDUCTION) / tol
+                )
                 index[contact, k + 1, j] = add(
                     **kind,
                     face_degree=j + (j == 2) + polynomial,

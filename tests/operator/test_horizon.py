@@ -43,6 +43,28 @@ def test_affine_energy_in_3d():
     assert energy == pytest.approx(affine_energy(3, 0.4, horizon=0.4), 1e-3)
 
 
+@pytest.mark.slow
+def test_two_to_three_cells_in_3d_reach_a_tighter_tol():
+    for widths in (2, 3):
+        kernel = frac.FractionalKernel(0.1, horizon=widths / 3)
+        energy = affine_energy_of(unit_mesh(3, 3), kernel, tol=1e-5)
+        assert energy == pytest.approx(affine_energy(3, 0.1, horizon=widths / 3), 1e-5)
+
+
+def test_a_window_and_chords_agree_on_every_function_in_3d():
+    _, u, v = p1(jittered_mesh(3, 2))
+    window, chords = (  # a weight is not known beyond the horizon, so it takes chords
+        dense(frac.NonlocalForm(u, v, frac.FractionalKernel(0.1, horizon=0.9, weight=w), tol=tol))
+        for w, tol in [(None, 1e-3), (lambda x, y: 1 + 0 * x[0], 1e-4)]
+    )
+    assert energy_error(window, chords) < 1e-3
+
+
+def test_a_tol_that_cut_pairs_miss_in_3d_warns():
+    with pytest.warns(frac.AccuracyWarning, match="about 0.0001, not to tol = 6e-05"):
+        affine_energy_of(unit_mesh(3, 1), frac.FractionalKernel(0.4, horizon=1.3), tol=6e-5)
+
+
 def test_nothing_is_stored_beyond_the_horizon():
     V, u, v = p1(unit_mesh(1, 400))
     a = frac.NonlocalForm(u, v, frac.FractionalKernel(0.4, horizon=0.2))
