@@ -1,9 +1,10 @@
 """Nested cluster bases, and the multipole pass that runs through them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dolfinx_frac._h2.blocks import Blocks, with_padding
 from dolfinx_frac._h2.centring import Weights
@@ -77,7 +78,7 @@ class NestedBases:
         partition: Partition,
         batches: list[np.ndarray],
         leaf_points: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]],
-        dtype: Any,
+        dtype: DTypeLike,
     ) -> None:
         """Compress from the leaves up. Collective.
 
@@ -92,7 +93,7 @@ class NestedBases:
         factors: list[np.ndarray] = [np.zeros(0, dtype)] * own
         found: list[tuple[np.ndarray, Compressed]] = []
 
-        def gathered(rows: Any) -> Skeletons:
+        def gathered(rows: list[int]) -> Skeletons:
             x = np.concatenate([np.zeros((0, 4)), *(points[row] for row in rows)])
             f = np.concatenate([np.zeros(0, dtype), *(factors[row] for row in rows)])
             return Skeletons(sizes[rows], x, f)

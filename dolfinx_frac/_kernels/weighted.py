@@ -5,11 +5,13 @@ user's coordinates in float64. `weight.py` makes them.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, PointPairs
@@ -19,6 +21,8 @@ from dolfinx_frac._simd.geometry import dot, minus
 from dolfinx_frac._simd.lanes import (
     LANES,
     Array,
+    Intrinsic,
+    Values,
     Vector,
     add_to,
     in_precision_of,
@@ -57,10 +61,12 @@ _NEGLIGIBLE = 1e-13  # the far field's bases need not follow the weight below th
 
 
 @intrinsic
-def _call(_: Any, address: Any, array: Any, integers: Any) -> Any:
+def _call(
+    _: object, address: types.Integer, array: types.Array, integers: types.BaseTuple
+) -> Intrinsic:
     """Call the C function ``void(double *array, int64, int64, ...)``."""
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: Values) -> None:
         data = context.make_array(array)(context, builder, values[1]).data
         pairs = zip(cgutils.unpack_tuple(builder, values[2]), integers, strict=True)
         operands = [data, *(context.cast(builder, *pair, types.int64) for pair in pairs)]

@@ -4,8 +4,7 @@ Numba optimises each function and makes machine code of it, and then does both a
 Doing so only in the outermost function gives the same code in far less time.
 """
 
-from typing import Any
-
+from llvmlite.binding import ModuleRef
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -30,7 +29,7 @@ class _Library(JITCodeLibrary):
     def codegen(self) -> _Codegen:
         return _Codegen(self._codegen)
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:

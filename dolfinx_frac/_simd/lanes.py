@@ -6,39 +6,47 @@ vector's precision, so one source serves float32 and float64.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
+from numpy.typing import DTypeLike
 
 LANES = 16
 SHORT = 8  # lanes of the float64 vectors in a matrix product
 
 type Array = np.ndarray
+type Values = Sequence[ir.Value]  # the operands of an intrinsic
+type Intrinsic = tuple[Signature, Callable[..., object]]  # its types, and what emits its code
 type Vector = float  # in annotations: one float in each lane, a value of the Numba type below
 
 
 class Lanes(types.Type):
     """``width`` floats of type ``dtype``."""
 
-    def __init__(self, dtype: Any, width: int = LANES) -> None:
+    def __init__(self, dtype: types.Float, width: int = LANES) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(name=f"Lanes({dtype}, {width})")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, kind: Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
 
-def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> np.ndarray:
+def aligned(
+    shape: tuple[int, ...], dtype: DTypeLike, allocate: Callable[..., Array] = np.zeros
+) -> np.ndarray:
     """Return an array of shape ``(*shape, LANES)`` that starts on a cache line."""
     nbytes = int(np.prod(shape)) * LANES * np.dtype(dtype).itemsize
     raw = allocate(nbytes + 64, np.uint8)
@@ -46,12 +54,14 @@ def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> np.
     return raw[start : start + nbytes].view(dtype).reshape(*shape, LANES)
 
 
-def filled(kind: Any, value: float) -> Any:
+def filled(kind: ir.VectorType, value: float) -> ir.Constant:
     """Return the LLVM vector constant with this value in every lane."""
     return ir.Constant(kind, [value] * kind.count)
 
 
-def call(builder: Any, name: str, result: Any, *operands: Any, **options: Any) -> Any:
+def call(
+    builder: IRBuilder, name: str, result: ir.Type, *operands: ir.Value, **options: object
+) -> ir.Value:
     """Call an LLVM intrinsic that is overloaded on its last operand's vector type."""
     vector = operands[-1].type
     name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
@@ -60,7 +70,9 @@ def call(builder: Any, name: str, result: Any, *operands: Any, **options: Any) -
     return builder.call(function, operands, **options)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, kind: Any, target: Lanes) -> Any:
+def _broadcast(
+    context: BaseContext, builder: IRBuilder, value: ir.Value, kind: types.Type, target: Lanes
+) -> ir.Value:
     if isinstance(kind, Lanes):
         return value
     vector, index = context.get_value_type(target), ir.IntType(32)
@@ -69,17 +81,20 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, target: Lanes)
     return builder.shuffle_vector(first, first, filled(ir.VectorType(index, target.width), 0))
 
 
-def _binary(functions: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+def _binary(
+    functions: list[Callable[..., object]],
+    emit: Callable[[IRBuilder, ir.Value, ir.Value], ir.Value],
+) -> None:
     """Define Python operators between two vectors, or a vector and a scalar."""
 
-    def generic(_: Any, arguments: Any, keywords: Any) -> Any:
+    def generic(_: object, arguments: Sequence[types.Type], keywords: object) -> Signature | None:
         vectors = {kind for kind in arguments if isinstance(kind, Lanes)}
         numeric = all(isinstance(kind, Lanes | types.Number) for kind in arguments)
         if len(arguments) == 2 and len(vectors) == 1 and numeric:
             return signature(vectors.pop(), *arguments)
         return None
 
-    def lower(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         pairs = zip(values, sig.args, strict=True)
         return emit(builder, *(_broadcast(context, builder, *p, sig.return_type) for p in pairs))
 
@@ -100,7 +115,9 @@ _binary([max], lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 _binary([operator.lt], lambda b, x, y: b.uitofp(b.fcmp_ordered("<", x, y), x.type))
 
 
-def _address(context: Any, builder: Any, sig: Any, values: Any, width: int) -> Any:
+def _address(
+    context: BaseContext, builder: IRBuilder, sig: Signature, values: Values, width: int
+) -> ir.Value:
     """Point at ``array[index]`` of a flat array, or at the row ``array[index][:LANES]``."""
     kind, index_kind = sig.args[:2]
     array = context.make_array(kind)(context, builder, values[0])
@@ -119,23 +136,23 @@ def _address(context: Any, builder: Any, sig: Any, values: Any, width: int) -> A
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+def load(_: object, array: types.Array, index: types.Type) -> Intrinsic:
     """Return the LANES entries at ``array[index]``."""
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         return builder.load(_address(context, builder, sig, values, LANES), align=4)
 
     return Lanes(array.dtype)(array, index), emit
 
 
 @intrinsic
-def load_short(_: Any, array: Any, index: Any) -> Any:
+def load_short(_: object, array: types.Array, index: types.Type) -> Intrinsic:
     """Return the SHORT entries from entry ``index`` on, in float64.
 
     An array of bytes holds float32 numbers without their lowest byte, three bytes to an entry.
     """
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         if array.dtype == types.uint8:
             start = builder.mul(values[1], values[1].type(3))
             address = _address(context, builder, sig, [values[0], start], 4 * SHORT)
@@ -152,10 +169,10 @@ def load_short(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: object, array: types.Array, index: types.Type) -> Intrinsic:
     """Start to fetch ``array[index]`` into the cache; an index past the end does no harm."""
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> None:
         address = builder.bitcast(_address(context, builder, sig, values, 1), cgutils.voidptr_t)
         hints = [ir.IntType(32)(value) for value in (0, 2, 1)]  # to read, into L2, data
         kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in (address, *hints)])
@@ -165,12 +182,12 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), emit
 
 
-def _writer(accumulate: bool) -> Any:
+def _writer(accumulate: bool) -> Callable[..., None]:
     @intrinsic
-    def write(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def write(_: object, array: types.Array, index: types.Type, value: types.Type) -> Intrinsic:
         target = Lanes(array.dtype, getattr(value, "width", LANES))
 
-        def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> None:
             address = _address(context, builder, sig, values, target.width)
             vector = _broadcast(context, builder, values[2], sig.args[2], target)
             if accumulate:
@@ -187,21 +204,21 @@ add_to = _writer(True)  # array[index] += value
 
 
 @intrinsic
-def spread(_: Any, like: Any, value: Any) -> Any:
+def spread(_: object, like: Lanes | types.Array, value: types.Type) -> Intrinsic:
     """Return the scalar in every lane, in the precision of a vector or an array."""
     target = like if isinstance(like, Lanes) else Lanes(like.dtype)
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         return _broadcast(context, builder, values[1], sig.args[1], target)
 
     return target(like, value), emit
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
+def total(_: object, vector: Lanes) -> Intrinsic:
     """Return the sum over the lanes."""
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         kind = values[0].type.element
         operands = kind(-0.0), values[0]
         return call(builder, "vector.reduce.fadd", kind, *operands, fastmath=("reassoc",))
@@ -210,21 +227,21 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
+def sqrt(_: object, vector: Lanes) -> Intrinsic:
     """Return the square root of each lane."""
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         return call(builder, "sqrt", values[0].type, values[0])
 
     return vector(vector), emit
 
 
 @intrinsic
-def in_precision_of(_: Any, like: Any, vector: Any) -> Any:
+def in_precision_of(_: object, like: Lanes | types.Array, vector: Lanes) -> Intrinsic:
     """Return the vector, rounded or extended to the precision of a vector or an array."""
     target = Lanes(like.dtype)
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         convert = builder.fpext if target.dtype == types.float64 else builder.fptrunc
         return convert(values[1], context.get_value_type(target))
 
@@ -232,10 +249,10 @@ def in_precision_of(_: Any, like: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def to_bits(_: Any, mask: Any) -> Any:
+def to_bits(_: object, mask: Lanes) -> Intrinsic:
     """Return an integer whose bit k is set if lane k is positive."""
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         flags = builder.fcmp_ordered(">", values[0], filled(values[0].type, 0.0))
         return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
 
@@ -243,11 +260,11 @@ def to_bits(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def from_bits(_: Any, like: Any, bits: Any) -> Any:
+def from_bits(_: object, like: Lanes | types.Array, bits: types.Integer) -> Intrinsic:
     """Return 1 in lane k if bit k is set, and else 0, in the precision of a vector or an array."""
     target = Lanes(like.dtype)
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         word = builder.trunc(values[1], ir.IntType(LANES))
         flags = builder.bitcast(word, ir.VectorType(ir.IntType(1), LANES))
         return builder.uitofp(flags, context.get_value_type(target))

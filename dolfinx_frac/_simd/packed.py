@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import config, types
 from numba.core.base import BaseContext
 from numba.core.codegen import get_host_cpu_features
@@ -15,13 +16,11 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from dolfinx_frac._runtime.jit import inlined
-from dolfinx_frac._simd.lanes import SHORT, Array, Lanes, Vector, call, filled
+from dolfinx_frac._simd.lanes import SHORT, Array, Intrinsic, Lanes, Values, Vector, call, filled
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 REGISTER = 8 if "+avx512f" in _FEATURES else 4  # lanes of float64; it matters only for speed
 
-type _Values = list[ir.Value]
-type _Typed = tuple[Signature, Callable[..., ir.Value | None]]
 
 _WORDS, _SINGLES = (ir.VectorType(kind, SHORT) for kind in (ir.IntType(32), ir.FloatType()))
 _BYTES = ir.VectorType(ir.IntType(8), 4 * SHORT)
@@ -29,7 +28,7 @@ _HIGH_BYTES = [4 * (k // 3) + k % 3 + (sys.byteorder == "little") for k in range
 
 
 def _pointer(
-    context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: _Values, kind: ir.Type
+    context: BaseContext, builder: IRBuilder, sig: Signature, values: Values, kind: ir.Type
 ) -> ir.Value:
     """Point at entry ``values[1]`` of the flat array ``values[0]``."""
     array = context.make_array(sig.args[0])(context, builder, values[0])
@@ -37,16 +36,14 @@ def _pointer(
     return builder.bitcast(builder.gep(array.data, [offset]), kind.as_pointer())
 
 
-def _shuffled(builder: ir.IRBuilder, raw: ir.Value, picks: list[int]) -> ir.Value:
+def _shuffled(builder: IRBuilder, raw: ir.Value, picks: list[int]) -> ir.Value:
     """Return the bytes with these indices; an index past the end gives zero."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
     return builder.shuffle_vector(raw, filled(raw.type, 0), mask)
 
 
 def _reader(size: int) -> Callable[[Array, int], Vector]:
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: _Values
-    ) -> ir.Value:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         kind = _BYTES if size > 2 else ir.VectorType(ir.IntType(8 * size), SHORT)
         raw = builder.load(_pointer(context, builder, sig, values, kind), align=1)
         result = context.get_value_type(sig.return_type)
@@ -60,14 +57,14 @@ def _reader(size: int) -> Callable[[Array, int], Vector]:
         return builder.fpext(builder.bitcast(raw, _SINGLES), result)
 
     @intrinsic
-    def read(_: object, data: types.Array, at: types.Integer) -> _Typed:
+    def read(_: object, data: types.Array, at: types.Integer) -> Intrinsic:
         return Lanes(types.float64, SHORT)(data, at), emit
 
     return read
 
 
 def _writer(size: int) -> Callable[[Array, int, Vector], None]:
-    def emit(context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: _Values) -> None:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> None:
         if size <= 2:
             raw = builder.fptosi(call(builder, "rint", values[2].type, values[2]), _WORDS)
             raw = builder.trunc(raw, ir.VectorType(ir.IntType(8 * size), SHORT))
@@ -79,7 +76,7 @@ def _writer(size: int) -> Callable[[Array, int, Vector], None]:
         builder.store(raw, _pointer(context, builder, sig, values, raw.type), align=1)
 
     @intrinsic
-    def write(_: object, data: types.Array, at: types.Integer, vector: Lanes) -> _Typed:
+    def write(_: object, data: types.Array, at: types.Integer, vector: Lanes) -> Intrinsic:
         return types.void(data, at, vector), emit
 
     return write
@@ -111,12 +108,10 @@ def pack(data: Array, at: int, size: int, vector: Vector) -> None:
 
 
 @intrinsic
-def load_register(_: object, array: types.Array, index: types.Integer) -> _Typed:
+def load_register(_: object, array: types.Array, index: types.Integer) -> Intrinsic:
     """Return the entries of a flat array from ``index`` on that fill one register."""
 
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: _Values
-    ) -> ir.Value:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         kind = context.get_value_type(sig.return_type)
         return builder.load(_pointer(context, builder, sig, values, kind), align=4)
 
@@ -124,12 +119,10 @@ def load_register(_: object, array: types.Array, index: types.Integer) -> _Typed
 
 
 @intrinsic
-def largest(_: object, vector: Lanes) -> _Typed:
+def largest(_: object, vector: Lanes) -> Intrinsic:
     """Return the greatest of the lanes."""
 
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: _Values
-    ) -> ir.Value:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         kind = values[0].type.element
         return call(builder, "vector.reduce.fmax", kind, values[0], fastmath=("nnan",))
 

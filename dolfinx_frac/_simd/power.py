@@ -3,14 +3,17 @@
 A power ``exp2(e * log2(r))`` is good to a few 1e-6 in float32 and 1e-9 in float64.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from dolfinx_frac._simd.lanes import filled
+from dolfinx_frac._simd.lanes import Array, Intrinsic, Lanes, Values, filled
 
 LN2 = float(np.log(2.0))
 # exp2 saturates at plus and minus this, by bits of precision, so that no lane is ever infinite.
@@ -21,7 +24,13 @@ _EXP_DEGREE = {32: 5, 64: 7}
 _FUSE = ("contract",)
 
 
-def _polynomial(builder: Any, function: Any, degree: int, domain: list[float], x: Any) -> Any:
+def _polynomial(
+    builder: IRBuilder,
+    function: Callable[[Array], Array],
+    degree: int,
+    domain: list[float],
+    x: ir.Value,
+) -> ir.Value:
     """Emit a function's Chebyshev interpolant, by Horner's scheme."""
     series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
     value, *terms = (filled(x.type, float(c)) for c in series.coef[::-1])
@@ -31,11 +40,11 @@ def _polynomial(builder: Any, function: Any, degree: int, domain: list[float], x
 
 
 @intrinsic
-def log2(_: Any, vector: Any) -> Any:
+def log2(_: object, vector: Lanes) -> Intrinsic:
     """Return the binary logarithm of positive lanes; zero gives a large negative number."""
     width = vector.dtype.bitwidth
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         real, whole = values[0].type, ir.VectorType(ir.IntType(width), vector.width)
         shift = filled(whole, _MANTISSA[width])
         bits = builder.bitcast(values[0], whole)
@@ -56,11 +65,11 @@ def log2(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def exp2(_: Any, vector: Any) -> Any:
+def exp2(_: object, vector: Lanes) -> Intrinsic:
     """Return two to the power of each lane."""
     width = vector.dtype.bitwidth
 
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         x = values[0]
         real, whole = x.type, ir.VectorType(ir.IntType(width), vector.width)
         for keep, bound in (("<", EXPONENT_RANGE[width]), (">", -EXPONENT_RANGE[width])):
