@@ -6,9 +6,7 @@ turns in processes of their own, on one core, and each figure is the best of its
 
 import common  # isort: skip
 import json
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +16,6 @@ from startup import first_and_later_runs
 
 import dolfinx_frac as frac
 
-ROOT = Path(__file__).parents[1]
 CASES = {  # dimension, layers of the ball, order, tol
     "disc, s = 0.75": (2, 64, 0.75, 1e-4),
     "disc, smooth s": (2, 96, common.smooth_order, 1e-4),
@@ -77,8 +74,5 @@ if sys.argv[1:2] in (["--warm"], ["--case"]):
     common.warm_up()
     print(json.dumps(measure(*CASES[sys.argv[2]]) if sys.argv[2:] else None))
 else:
-    commit = sys.argv[1] if sys.argv[1:] else "30959ad"
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "dolfinx_frac"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compare([ROOT, Path(folder)], int(sys.argv[2]) if sys.argv[2:] else 3)
+    with common.earlier_tree(sys.argv[1] if sys.argv[1:] else common.FIRST_RELEASE) as tree:
+        compare([common.ROOT, tree], int(sys.argv[2]) if sys.argv[2:] else 3)

@@ -7,13 +7,15 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.append(os.path.join(os.path.dirname(os.path.abspath(__file__)), os.pardir, "demos"))
 
 # ruff: noqa: E402
+import contextlib
 import gc
 import json
 import resource
 import subprocess
+import tempfile
 import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,7 @@ from meshes import unit_ball, zero_on_boundary
 import dolfinx_frac as frac
 
 comm = MPI.COMM_WORLD
+ROOT, FIRST_RELEASE = Path(__file__).parents[1], "30959ad"
 
 
 def smooth_order(x: np.ndarray) -> np.ndarray:
@@ -108,6 +111,15 @@ def rerun(*arguments: Any, ranks: int = 0, **environment: str) -> Any:
         settings["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     text = subprocess.check_output(list(map(str, command)), env=settings, stdin=subprocess.DEVNULL)
     return json.loads(text.splitlines()[-1])
+
+
+@contextlib.contextmanager
+def earlier_tree(commit: str) -> Iterator[Path]:
+    """Unpack a commit's package into a folder, for the PYTHONPATH of `rerun`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "dolfinx_frac"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 def verdict(name: str, value: float, bound: float, at_most: bool = True, unit: str = "") -> None:
