@@ -35,7 +35,8 @@ class Parts:
     """The matrices whose sum is a nonlocal term's, and what they cost.
 
     Attributes:
-        B: Pairs of cells that touch; AIJ. It holds the 1 on the diagonal of constrained rows.
+        B: Pairs of cells that touch, and on layers of thin cells the close ones; AIJ. It holds the
+            1 on the diagonal of constrained rows.
         K: -2 ∫∫ u(x) v(y) γ over the other pairs; an H² matrix in a shell.
         M: 2 ∫ u v ρ, with the density ρ of those pairs and of the exterior; AIJ.
         seconds: Wall time of "B", "K" and "M" when they were built, on the slowest rank. The

@@ -43,7 +43,7 @@ class Separated(NamedTuple):
 
     blocks: Strips  # their cross terms, on slots
     moments: np.ndarray
-    touching: np.ndarray  # (n, 2) the other pairs
+    touching: np.ndarray  # (n, 2) B's pairs: those that touch, and close ones if `exact_close`
 
 
 class _Moments(NamedTuple):
@@ -172,16 +172,16 @@ class NearField:
         first = table["first"] + self._source(table["first"][:, 1:])
         in_blocks = _Moments(runs(first.ravel(), table["count"].ravel()), moments)
 
-        left = find_contacts(simplices, selection.left[:, :2])
-        close = (left.shared == 0) & (not layout.precision.exact_close)
-        cross, in_pairs = self._integrate_pairs(Pairs(*(column[close] for column in left)))
-        keep = stored[selection.left[close, 2]]
-        a, b, block = selection.left[close][keep].T
+        leftover = find_contacts(simplices, selection.leftover[:, :2])
+        close = (leftover.shared == 0) & (not layout.precision.exact_close)
+        cross, in_pairs = self._integrate_pairs(Pairs(*(column[close] for column in leftover)))
+        keep = stored[selection.leftover[close, 2]]
+        a, b, block = selection.leftover[close][keep].T
         at = blocks.starts[block, None] + slots.of_cells[a, :size] * table["slots"][block, 1:]
         at = at[:, :, None] + slots.of_cells[b, None, :size]
         np.add.at(blocks.data, at.ravel(), cross[keep].ravel().astype(dtype))
         blocks = blocks._replace(layout=blocks.layout[stored])
-        return blocks, left.rows[~close], [in_blocks, in_pairs]
+        return blocks, leftover.rows[~close], [in_blocks, in_pairs]
 
     def _integrate_pairs(self, pairs: Pairs) -> tuple[np.ndarray, _Moments]:
         """Integrate pairs one by one; return their cross terms and their moments."""

@@ -86,7 +86,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
 
     with workers.stage(NEAR):
         near = NearField(workers, layout, Stiffness(space.element.basis))
-        blocks, moments, touching = near.separated()
+        blocks, moments, touching = near.separated()  # also finds B's pairs
         sources = 1 if model.boundary is None else 2  # zeros that are never touched take no memory
         density[:sources] += moments[:sources]
         del moments
@@ -103,7 +103,10 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         del layout, density  # before the sparse matrices need the room
 
     with workers.stage(SINGULAR):
-        singular = symmetric_matrix(space, entries, np.zeros(space.owned), 2 * model.scale)
+        # B's rows add up to zero, and each unordered pair was integrated once.
+        singular = symmetric_matrix(
+            space, entries, sums=np.zeros(space.owned), scale=2 * model.scale
+        )
 
     with workers.stage(MASS):
         mass = assemble_mass(model, smooth, *own_entries)

@@ -6,7 +6,9 @@ moments, and as the pair occurs twice in the double integral, it adds to B
     2 [ D_first     -C      ]
       [  -Cᵀ     D_second   ]
 
-at the two cells' dofs, some of which are the same.
+at the two cells' dofs, some of which are the same. Alone, C and D may diverge. For continuous
+functions they are therefore taken of the differences φ(x) - φ(z) over t, with t² in the radial
+weight, and only the sum above has a meaning. On layers of thin cells, B also takes the close pairs.
 """
 
 import numpy as np

@@ -67,11 +67,13 @@ def stage_count(rules: DuffyRules, row: int) -> int:
 
 @inlined
 def stage_of(rules: DuffyRules, row: int, k: int) -> Stage:
-    """Return the map's estimate with the full rules, or its correction with lower ones."""
+    """Return a term of: estimate (full rules) + map (low rules) - estimate (low rules)."""
     duffy = rules.maps[row]
     if k == 0:
         return Stage(duffy.estimate or row, 1.0, 1.0, 0)
-    return Stage(row if k == 1 else duffy.estimate, 3.0 - 2 * k, duffy.share, duffy.floor)
+    if k == 1:
+        return Stage(row, 1.0, duffy.share, duffy.floor)
+    return Stage(duffy.estimate, -1.0, duffy.share, duffy.floor)
 
 
 @inlined
@@ -159,10 +161,10 @@ def integrate_points(
         if duffy.anchor_t:  # the points' weights will have this factor t^-σ
             sigma = _order_at(task, terms, on_face, batch, work)
             scale *= exp2(sigma * np.log2(duffy.anchor_t))
-        for k in range(duffy.gauss_nodes + duffy.anchors):
-            anchor = k - duffy.gauss_nodes
+        for radial in range(duffy.gauss_nodes + duffy.anchors):
+            anchor = radial - duffy.gauss_nodes
             t = (
-                rules.gauss[duffy.first + k].t
+                rules.gauss[duffy.first + radial].t
                 if anchor < 0
                 else rules.anchors[duffy.degree, anchor]
             )
@@ -183,7 +185,7 @@ def integrate_points(
                             ys, (i, KERNEL_POINT.order)
                         )
                     reach = load(xs, (i, POINT.reach))
-                    weight, slope = _radial_weight(rules, stage.row, k, sigma, reach)
+                    weight, slope = _radial_weight(rules, stage.row, radial, sigma, reach)
                 store(xs, (i, POINT.factor), weight * scale)
                 store(xs, (i, POINT.factor_slope), slope * scale)
             if duffy.facet:

@@ -20,7 +20,7 @@ class Node(NamedTuple):
 
     z: Barycentric
     basis_t: float  # for the basis functions
-    coefficient_t: float  # for s and κ: the same, or 0 at an anchor of the radial rule
+    coefficient_t: float  # for s and κ: the same, or the map's ``anchor_t`` at an anchor
     continuous: bool  # if so, the basis functions' differences are divided by t
 
 

@@ -51,7 +51,7 @@ class _Point(NamedTuple):
     factor: int = 1  # multiplies γ in all pairs that have this point first
     factor_slope: int = 1  # its derivative with respect to the order
     potential: int = 1  # the integral over the other set of points
-    barycentric: int = 4  # of the position
+    barycentric: int = 4  # of the position: p or q in a Duffy map, not x or y
     rule_weight: int = 1
     reach: int = 1  # the t at which the horizon ends a Duffy map, or 1
     integrand: int = 0  # its own fields

@@ -52,7 +52,7 @@ def refine_pairs(
     pairs: Pairs,
     k: int,
     criteria: Criteria,
-    reach: Range,
+    horizon: Range,
     slicer: Slicer,
     work: Refinement,
     unresolved: Array,
@@ -67,7 +67,8 @@ def refine_pairs(
         grade = signed(max(simplices.grade[a], simplices.grade[b]))
         radial = max(grade, signed(simplices.pole_grade[b]) * (shared == criteria.dim))
         origin, limit = simplices.corners[a, 0], n + criteria.budget
-        end = reach.split(simplices, pairs, k, criteria.dim, pieces, n)
+        # With no horizon, this is `touching.split_pair`.
+        end = horizon.split(simplices, pairs, k, criteria.dim, pieces, n)
         while n < end:
             recipe = pieces.recipe[n]
             if recipe.method == GRADED:  # the slicer has finished it
@@ -79,7 +80,7 @@ def refine_pairs(
             link, side = shortest_link(shape, work.closest), signed(y.length > x.length)
             longest, share = y if side else x, pieces.fraction[n, 0] * pieces.fraction[n, 1]
             method = signed(recipe.method)
-            cut = reach.examine(shape, method, link, longest.length, share, shared > 0)
+            cut = horizon.examine(shape, method, link, longest.length, share, shared > 0)
             if cut.empty:
                 end -= 1
                 copy_piece(pieces, end, n)
@@ -120,7 +121,7 @@ def refine_pairs(
                 recipe.degree[side] = min(
                     max(degrees[side], min(grade + basis, criteria.split_degree)), tops[side]
                 )
-            reach.finish(shape, cut, longest.length, criteria, pieces, n)
+            horizon.finish(shape, cut, longest.length, criteria, pieces, n)
             for side in range(2):
                 dim = min(shape.dims[side], 1) if cut.method == CHORDS else shape.dims[side]
                 recipe.degree[side] = criteria.span[dim, recipe.degree[side]].degree

@@ -37,19 +37,19 @@ class Selection(NamedTuple):
 
     degree: Array
     lanes: Array  # a bit for each column that takes the rule
-    left: Array  # (n, 3) the pairs left over: two simplices and their block
+    leftover: Array  # (n, 3) the pairs left over: two simplices and their block
 
 
 def select_rules(
-    simplices: Simplices, blocks: Array, criteria: Criteria, reach: Range, dtype: DTypeLike
+    simplices: Simplices, blocks: Array, criteria: Criteria, horizon: Range, dtype: DTypeLike
 ) -> Selection:
     """Choose for an array of `BLOCK`."""
     rows, columns = blocks["count"].T
     size = rows @ -(-columns // LANES)
-    left = np.empty((rows @ columns, 3), np.int32)
-    out = Selection(np.empty(size, np.uint8), np.empty(size, np.uint16), left)
-    count = _select(simplices, blocks, criteria, reach, aligned((_DIAMETER + 1, 3), dtype), out)
-    return out._replace(left=left[:count])
+    leftover = np.empty((rows @ columns, 3), np.int32)
+    out = Selection(np.empty(size, np.uint8), np.empty(size, np.uint16), leftover)
+    count = _select(simplices, blocks, criteria, horizon, aligned((_DIAMETER + 1, 3), dtype), out)
+    return out._replace(leftover=leftover[:count])
 
 
 @inlined
@@ -94,11 +94,11 @@ def _select(
     simplices: Simplices,
     blocks: Array,
     criteria: Criteria,
-    reach: Range,
+    horizon: Range,
     columns: Array,
     out: Selection,
 ) -> int:
-    dim, done, left = criteria.dim, 0, 0
+    dim, done, leftover = criteria.dim, 0, 0
     for k in range(len(blocks)):
         block = blocks[k]
         start, end = block.first[0], block.first[1] + block.count[1]
@@ -117,15 +117,15 @@ def _select(
                 if start == block.first[1]:  # each pair once
                     lanes &= -1 << min(max(row - first, 0), LANES)
                 gap = _gap(simplices, row, origin, columns, dim)
-                wanted = from_bits(columns, lanes) * (gap < reach.radius)
+                wanted = from_bits(columns, lanes) * (gap < horizon.radius)
                 ratio = gap / max(load(columns, (_DIAMETER, 0)), simplices.diameter[row])
                 least = max(grade, simplices.grade[row]) + criteria.separated_excess
-                whole = wanted * reach.covers(simplices.corners[row], origin, columns, dim)
+                whole = wanted * horizon.covers(simplices.corners[row], origin, columns, dim)
                 degree, taken = _cheapest(criteria, max(least, criteria.least_degree), ratio, whole)
                 out.degree[done], out.lanes[done], done = degree, to_bits(taken), done + 1
                 missed = to_bits(wanted - taken)
                 for lane in range(LANES if missed else 0):
                     if missed >> lane & 1:
-                        out.left[left, 0], out.left[left, 1] = row, first + lane
-                        out.left[left, 2], left = k, left + 1
-    return left
+                        out.leftover[leftover, 0], out.leftover[leftover, 1] = row, first + lane
+                        out.leftover[leftover, 2], leftover = k, leftover + 1
+    return leftover

@@ -2,6 +2,7 @@
 
 The cross terms are ∫∫ φ_a(x) φ_b(y) γ. The moments of a cell are ∫ φ_a φ_b ρ, where the potential
 ρ integrates γ over the other cell. Both use the same points, so their sum is a sum of squares.
+For touching cells φ is what `Basis.tabulate` makes of it; see `_operator/singular.py`.
 """
 
 from typing import NamedTuple

@@ -23,7 +23,7 @@ DUFFY_MAP = np.dtype(
         ("shared", np.int64),  # vertices, k + 1; if 0, the map is the identity
         ("continuous", bool),
         ("facet", bool),
-        ("power", np.int64),
+        ("power", np.int64),  # d - k, and 2 more if continuous
         ("degree", np.int64),  # of the polynomial in t
         ("face_degree", np.int64),  # of the rule for z
         ("first", np.int64),  # row of DuffyRules.gauss

@@ -34,7 +34,7 @@ def _beta(a: np.ndarray, b: int) -> np.ndarray:
 def radial_rule(
     power: int, ends: tuple[int, ...], degree: int, variation: float, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shortest rule that meets ``tol`` on a family of model integrands.
+    """Return the shortest rule that meets ``tol`` on model integrands, or the best of 24 points.
 
     Args:
         power: β is this minus s(x) + s(y).
