@@ -8,8 +8,8 @@ Give each vertex of F to P or to Q, which also keep the other vertices of the fi
 cell. Each way to do so that leaves neither empty is a piece P × Q, and together they tile the pair.
 P and Q are disjoint, so the singularity is in t alone. Cells that don't touch are one piece.
 
-This one map replaces the paper's three for triangles, and t plays the part of their ξ. A shared edge
-in 2D gives four pieces: a point and a triangle, the reverse, and two of two edges.
+This one map replaces the paper's three for triangles, and t plays the part of their ξ. A shared
+edge in 2D gives four pieces: a point and a triangle, the reverse, and two of two edges.
 """
 
 from typing import NamedTuple
