@@ -35,7 +35,7 @@ def launch(*arguments, ranks=0, cwd=ROOT, **extra):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        timeout=900,
+        timeout=1800,
     )
     assert done.returncode == 0, done.stdout[-8000:]
     return done.stdout

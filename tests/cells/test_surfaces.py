@@ -1,5 +1,6 @@
 """Curves and surfaces: meshes whose cells have a lower dimension than the space around them."""
 
+import inspect
 import itertools
 
 from mpi4py import MPI
@@ -23,12 +24,14 @@ pytestmark = pytest.mark.parallel
 TURN = Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
 
 
-def embedded(x, cells):
+def embedded(x, cells, **options):
     """Distribute a mesh whose points may have more coordinates than its cells have dimensions."""
     cell = ("interval", "triangle")[cells.shape[1] - 2]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
     mine = slice(None if WORLD.rank == 0 else 0)
-    return mesh.create_mesh(WORLD, cells[mine].astype(np.int64), x=x[mine].copy(), e=domain)
+    return mesh.create_mesh(
+        WORLD, cells[mine].astype(np.int64), x=x[mine].copy(), e=domain, **options
+    )
 
 
 def circle(n):
@@ -158,7 +161,10 @@ def test_star_of_three_segments_against_a_mesh_free_integral():
     x = np.concatenate([[[0, 0]], *(np.outer(radii, [np.cos(a), np.sin(a)]) for a in angles)])
     arms = np.column_stack([np.zeros(3, int), 1 + np.arange(3 * n).reshape(3, n)])
     cells = np.stack([arms[:, :-1].ravel(), arms[:, 1:].ravel()], axis=1)
-    f, s = function(p1(embedded(x, cells))[0], lambda x: np.hypot(x[0], x[1])), 0.7
+    options = {"max_facet_to_cell_links": 3} if WORLD.size > 1 else {}
+    if options.keys() - inspect.signature(mesh.create_mesh).parameters.keys():
+        pytest.skip("this DOLFINx can't distribute a mesh that branches")
+    f, s = function(p1(embedded(x, cells, **options))[0], lambda x: np.hypot(x[0], x[1])), 0.7
 
     def between_arms(angle):  # with y = t x, the integral over x is 1 / (3 - 2 s)
         kernel = lambda t: (1 - t) ** 2 * (1 + t * t - 2 * t * np.cos(angle)) ** (-0.5 - s)  # noqa: E731

@@ -20,8 +20,10 @@ def same(a, b, bound=1e-11):
 
 def whole(values):
     """Return the owned entries of a PETSc vector or a Function, from all ranks."""
-    vector = values.x.petsc_vec if isinstance(values, fem.Function) else values
-    return np.concatenate(vector.comm.tompi4py().allgather(vector.array_r.copy()))
+    if isinstance(values, fem.Function):
+        owned = values.x.array[: values.x.index_map.size_local * values.x.block_size]
+        return np.concatenate(values.function_space.mesh.comm.allgather(owned))
+    return np.concatenate(values.comm.tompi4py().allgather(values.array_r.copy()))
 
 
 def summed(b):
@@ -63,15 +65,18 @@ def sampling(W, pick=lambda w: w, V=None):
     """Return the matrix from W's dofs to those of V, by default P1, of a linear expression."""
     V = V or p1(W.mesh)[0]
     w, target, columns = fem.Function(W), fem.Function(V), []
+    cells = np.arange(len(V.dofmap.list), dtype=np.int32)
     points = V.element.basix_element.points
     expression = fem.Expression(pick(w), points, comm=W.mesh.comm)
-    first, last = w.x.petsc_vec.getOwnershipRange()
-    for j in range(w.x.petsc_vec.getSize()):
-        w.x.array[: last - first] = np.arange(first, last) == j
-        w.x.scatter_forward()
-        target.interpolate(expression)
-        columns.append(whole(target))
-    return np.transpose(columns).real
+    index_map, block = w.x.index_map, w.x.block_size
+    nodes = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+    dofs = (block * nodes[:, None] + np.arange(block)).ravel()
+    for j in range(index_map.size_global * block):  # with no message, as ranks may share a core
+        w.x.array[:] = dofs == j
+        columns.append(expression.eval(W.mesh, cells).ravel())
+    rows = np.zeros((len(target.x.array), len(columns)))
+    rows[V.dofmap.list.ravel()] = np.transpose(columns).real
+    return np.concatenate(W.mesh.comm.allgather(rows[: V.dofmap.index_map.size_local]))
 
 
 def by_field(spaces):
