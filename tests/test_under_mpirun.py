@@ -18,9 +18,7 @@ FILES = {
     3: ["*"],
     5: ["*/test_distribution.py"],
 }
-QUICK = {
-    3: ["*/test_distribution.py", "*/test_problems.py", "*/test_limits.py", "*/test_meshes.py"]
-}
+QUICK = {3: ["*/test_distribution.py", "*/test_meshes.py"]}
 
 # Status 5 means that the marks selected no test of the file.
 PYTEST = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]) not in (0, 5))"
