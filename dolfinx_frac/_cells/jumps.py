@@ -104,7 +104,8 @@ def jumps_across(space: Space, vertices: np.ndarray, mask: np.ndarray, dofs: np.
     """Tell whether a function, given at the local dofs, jumps across these facets. Collective."""
     interfaces = Interfaces(space, vertices, mask)
     probes = facet_probes(space.dim, interfaces.local)
-    basis = space.element.values(probes.reshape(-1, 4))
+    # Basix can't tabulate at no points, and a rank may have no such facet.
+    basis = space.element.values(np.append(probes, np.eye(1, 4)).reshape(-1, 4))[:-1]
     basis = basis.reshape(*probes.shape[:2], space.element.size)
     values = np.einsum("fpa,fa->fp", basis, dofs[space.cell_dofs[interfaces.cells]])
     jump = extent(space.comm, np.abs(values - interfaces.opposite(values)))[1]
