@@ -5,8 +5,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_frac._cells.geometry import Geometry
 from dolfinx_frac._cells.simplices import facets_of, outward_normals
@@ -33,9 +31,19 @@ def find_gaps(comm: MPI.Comm, geometry: Geometry, survey: Survey) -> Gaps:
 
 
 def _components(count: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
-    """Return the number of components of the graph with these edges, and each node's."""
-    graph = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)
+    """Return the number of components of the graph with these edges, and each node's.
+
+    SciPy's graph routines would add 10 MB to each rank, so roots are hooked to lower ones here.
+    """
+    root = np.arange(count)
+    while len(first):
+        np.minimum.at(root, np.maximum(first, second), np.minimum(first, second))
+        while np.any((higher := root[root]) != root):
+            root = higher
+        first, second = root[first], root[second]
+        first, second = first[first != second], second[first != second]
+    roots, part = np.unique(root, return_inverse=True)
+    return len(roots), part
 
 
 def _count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:

@@ -1,7 +1,9 @@
 """The Numba decorators of the package."""
 
+import contextlib
+import gc
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import SupportsInt, cast
 
 import numba
@@ -16,6 +18,18 @@ from dolfinx_frac._runtime.inner import LinkOnly
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+@contextlib.contextmanager
+def _collection_paused() -> Iterator[None]:
+    """Numba makes millions of objects that live on, and the collector would keep visiting them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def compiled[F: Callable[..., object]](function: F) -> F:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
@@ -23,7 +37,7 @@ def compiled[F: Callable[..., object]](function: F) -> F:
     load_or_compile = dispatcher.compile
 
     def compile_and_release(signature: object) -> object:
-        with global_compiler_lock, cache.claims:
+        with global_compiler_lock, cache.claims, _collection_paused():
             return load_or_compile(signature)
 
     dispatcher.compile = compile_and_release
