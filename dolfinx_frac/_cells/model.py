@@ -51,7 +51,7 @@ class Model(NamedTuple):
     scale: float  # factor between the integrals of the simplices and the true ones
     contrast: float  # between the kernel's strengths in neighbouring cells
     gaps: Gaps
-    averaging: bool  # whether the energy is even across each cell: P1, with no crack or narrow gap
+    averaging: bool  # whether the energy is even across each cell: P1, on one body with no gap
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
 
     @property
@@ -116,7 +116,7 @@ def read_model(
         outer = survey.boundary.any(axis=1)
         poles[outer] = poles[outer].clip(max=1 - (exterior_value(exterior, "s") or 0.0))
     continuous = space.element.continuous and not survey.duplicates
-    averaging = continuous and space.element.degree == 1 and not gaps.narrow
+    averaging = continuous and space.element.degree == 1 and gaps == Gaps(1, False)
     allowed = allowed_misfit(tol, space.element.degree, averaging)
     thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_frac._cells.gaps import Gaps
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.simplices import Simplices, join
 from dolfinx_frac._h2.partition import Partition, Separation, partition_blocks
@@ -75,6 +76,8 @@ def _choose_rules(
     dim, degree = model.space.dim, model.space.element.degree
     gap = model.gaps.narrow and degree < 2  # rules for higher degrees have room to spare
     aspect = stretch ** (1 / max(dim - 1, 1))
+    quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps == Gaps(1, False)
+    plain = model.averaging or quadratic
     contacts = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
     demands = Demands(
         dim,
@@ -84,7 +87,7 @@ def _choose_rules(
         grade=int(extent(model.space.comm, np.maximum(simplices.grade, simplices.pole_grade))[1]),
         contacts=tuple(contact for contact, present in contacts.items() if present),
         safety=safety_factor(model.contrast, aspect, gap),
-        even=model.averaging and model.contrast < 3 and local <= 8 * (dim - 1),
+        even=plain and model.contrast < 3 and local <= 8 * (dim - 1),
         thin=aspect > 6,
         horizon=model.gamma.horizon < math.inf,
         window=local <= 8 * (dim - 1) and model.gamma.extends,

@@ -32,7 +32,7 @@ _LINE_ERROR = np.array([1.5, 8.0])  # likewise across thin cells, separated or t
 _ELEMENTS = {
     (0, False): (1, 3.0, 6.0),
     (1, True): (2, 1.0, 1.0),
-    (1, False): (2, 1.5, 3.0),
+    (1, False): (2, 4.5, 3.0),
     (2, True): (4, 1.5, 1.0),
     (3, True): (6, 1.5, 1.0),
 }
@@ -81,7 +81,10 @@ def build_rules(demands: Demands) -> Rules:
     dim, tol, basis = demands.dim, demands.tol, 2 * demands.degree
     spent, separated, touching = _ELEMENTS.get((demands.degree, demands.continuous), (basis, 2, 3))
     error = _ERROR[dim - 1] * np.array([demands.safety * separated, *[touching] * 4])[:, None]
-    error *= _EVEN[dim - 1, :, None] if demands.even else 1.0
+    linear = demands.even and demands.degree == 1
+    if demands.even:  # the low degrees of a loose tol have nothing to spare
+        first = 0 if linear else 1
+        error[first:] *= (_EVEN[dim - 1, first:, None] * max(tol / 1e-3, 1.0)).clip(max=1.0)
     ratio = _least_ratios(error / tol, spent)
     flatness = max(_FLAT_FACTOR[dim - 1], tol / _FLAT_TOL, 3.0 * (demands.safety > 4))
     flat = _least_ratios(error[1:] * flatness / tol, spent).clip(max=_FLAT_RATIO)
@@ -107,7 +110,7 @@ def build_rules(demands: Demands) -> Rules:
         ratio,
         index,
         basis_degree=basis,
-        separated_excess=basis - (demands.degree == 1 and demands.continuous) - demands.even,
+        separated_excess=basis - (demands.degree == 1 and demands.continuous) - linear,
         far_degree=far,
         least_degree=least,
         block_degree=min(far + 5, 11 + max(basis, 2), split),
@@ -119,7 +122,7 @@ def build_rules(demands: Demands) -> Rules:
     slabs = None
     if demands.thin:
         lines = _least_ratios(_LINE_ERROR * touching / tol, spent)
-        longest = graded_lengths(dim, basis + dim - 1, 0.4 * tol)
+        longest = graded_lengths(dim, basis + dim - 1, (0.4 if demands.continuous else 0.03) * tol)
         slabs = SlabRules(_THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest)
     cut = cut_rules(dim, demands.degree, tol, demands.window)
     return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs)

@@ -56,6 +56,7 @@ def duffy_rules(
 
     gauss, limits = [(1.0, 1.0)], variation_limits(tol)
     stretch, error = _EVEN_MODEL if even else _MODEL
+    curved = _MISSED_OF_POLYNOMIAL / (5 if even else 1)
     index = np.zeros((3, dim + 2, grade + 1), np.uint8)
     index[:, 0], index[EXTERIOR, 0] = (add(facet=f, power=1, gauss_nodes=1) for f in (False, True))
     for contact in contacts:
@@ -77,7 +78,7 @@ def duffy_rules(
                     variation = max(stretch * limits[j], _LEAST_VARIATION * slope)
                     model = (0, k) if cut else (k,), polynomial, min(variation, MOST_VARIATION)
                     gauss += zip(*radial_rule(power, *model, tol * error), strict=True)
-                missed = max(_MISSED[power], _MISSED_OF_POLYNOMIAL * (polynomial > 0)) * limits[j]
+                missed = max(_MISSED[power], curved * (polynomial > 0)) * limits[j]
                 share = _share(
                     missed, (_REDUCTION if dim == 3 and k < 2 else 10 * _REDUCTION) / tol
                 )
