@@ -58,6 +58,8 @@ def time_to_errors(degree: int) -> list[str]:
 common.warm_up()
 cost_per_unknown(2, 8, ("Lagrange", 2))
 gaussian_problem(2, 12)
+finer = [cost_per_unknown(3, 10 // degree, ("Lagrange", degree)) for degree in (1, 2)]
+common.verdict("3D time for 9,261 unknowns, P2 over P1", finer[1][1] / finer[0][1], 2)
 for dim, layers in LAYERS.items():
     cases = {name: (layers[name], ("Lagrange", degree)) for name, degree in ELEMENTS.items()}
     cases |= {"DG0": (layers["P1"] * 2 // 3, ("DG", 0)), "DG1": (layers["P3"], ("DG", 1))}

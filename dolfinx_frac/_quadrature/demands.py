@@ -22,7 +22,7 @@ from dolfinx_frac._quadrature.sinh import graded_lengths
 _ERROR = np.zeros((3, 5, 4))
 _ERROR[0, :3, 1] = 0.5, 1.0, 1.0
 _ERROR[1, :4, 1:3] = (0.2, 0.035), (6.0, 0.15), (6.0, 0.15), (6.0, 0.15)
-_ERROR[2, :, 1:] = (0, 0.1, 0.05), *[(10, 0.4, 0.1)] * 4
+_ERROR[2, :, 1:] = (0, 0.1, 0.05), *[(10, 0.4, 0.1)] * 3, (30, 1.2, 0.3)
 # By dimension and shared vertices: factors on those where the energy is even. A cell has many
 # partners that share a vertex or nothing, each with little of it, and their errors partly cancel.
 _EVEN = np.array([[1.0] * 5, [1.0] * 5, [0.25, 0.15, 0.2, 0.6, 1.0]])
@@ -81,6 +81,8 @@ def build_rules(demands: Demands) -> Rules:
     dim, tol, basis = demands.dim, demands.tol, 2 * demands.degree
     spent, separated, touching = _ELEMENTS.get((demands.degree, demands.continuous), (basis, 2, 3))
     error = _ERROR[dim - 1] * np.array([demands.safety * separated, *[touching] * 4])[:, None]
+    if dim == 2 and tol < 5e-5:  # beside a shared vertex, stretched triangles converge more slowly
+        error[1, 2] *= 10
     linear = demands.even and demands.degree == 1
     if demands.even:  # the low degrees of a loose tol have nothing to spare
         first = 0 if linear else 1
