@@ -46,6 +46,7 @@ class Compression(NamedTuple):
     lowest_order: float
     highest_order: float
     span: int  # the dimension of the flat space that holds the mesh
+    sampling: bool = True  # whether a subset may stand for a leaf's points
 
 
 class Compressed(NamedTuple):
@@ -223,7 +224,8 @@ def skeletonise(
     dtype, sizes = given.factors.dtype, given.sizes.reshape(len(boxes), -1, 2)
     counts, columns = sizes.sum(axis=1).T[[0, sizes.shape[1] - 1]]
     wide = int(counts.max()) // LANES * LANES + LANES
-    sampled = sizes.shape[1] == 1 and kernel.is_power() and wide > _SAMPLED_FROM * goal.proxies
+    many = sizes.shape[1] == 1 and wide > _SAMPLED_FROM * goal.proxies
+    sampled = many and goal.sampling and kernel.is_power()
     proxies = min(MOST_PROXIES, max(goal.proxies + -goal.proxies % LANES, 3 * wide))
     most = min(wide, proxies)
     work = _Workspace(

@@ -72,6 +72,8 @@ class FarField:
             self._space.dim, model.settings, orders, contrast, model.gaps.bodies, model.averaging
         )
         goal = Compression(*accuracy, orders[0] - margin, orders[1] + margin, model.chart.span)
+        # Sampled leaves have missed tol on several bodies with a contrast in κ.
+        goal = goal._replace(sampling=model.gaps == (1, False) and model.contrast < 3)
         arguments = partition, batches, leaf_points, layout.precision.blocks
         self.bases = NestedBases(workers, model.gamma.kernel, goal, *arguments)
         outside = clusters.kind[partition.far[:, 1]] == FACET

@@ -70,3 +70,8 @@ def cases():
 def test_random_problem(shape, dim, seed):
     problem = draw(seed, shape, dim, size=0.7)
     assert max(problem.ratios()) <= MARGIN, problem.name
+
+
+def test_specks_with_a_contrast_in_kappa():
+    problem = draw(2009)
+    assert max(problem._replace(tols=problem.tols[:3]).ratios()) <= MARGIN
