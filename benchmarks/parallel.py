@@ -33,7 +33,7 @@ def measure(n: int) -> None:
 
     kept = []
     time = common.seconds(lambda: kept.append(assemble()))
-    smooth = kept[0].getPythonContext().terms[0][1].smooth
+    smooth = kept[0].getPythonContext().terms[0][1].smooth[0]
     mine = common.peak_bytes() - idle, *smooth.traffic(), smooth.nbytes
     peak, messages, sent, size = map(max, zip(*comm.allgather(mine), strict=True))
     product = common.product_seconds(kept[0])

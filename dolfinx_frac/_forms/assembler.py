@@ -33,7 +33,8 @@ def requests_of(form: SplitForm, rows: Axis, columns: Axis) -> list[Request]:
     for term in form.terms:
         test, trial = (operand.embedding for operand in term.by_number())
         needed = test.reach(rows.free)
-        requests.append(Request(term.source, test.host, needed, needed | trial.reach(columns.free)))
+        nonzero = needed | trial.reach(columns.free)
+        requests.append(Request(term.source, test.host, needed, nonzero, None, term.transposed))
     return requests
 
 

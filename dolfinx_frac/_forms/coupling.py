@@ -12,7 +12,7 @@ from dolfinx_frac._operator.operator import Operator
 
 
 class Coupling(NamedTuple):
-    """The matrix ``factor · E_testᵀ A E_trial``, where A is symmetric and real."""
+    """The matrix ``factor · E_testᵀ A E_trial``, where A is real."""
 
     factor: complex  # a float if it is real
     operator: Operator
@@ -20,8 +20,8 @@ class Coupling(NamedTuple):
     trial: Embedding
 
     def transposed(self) -> "Coupling":
-        """Return the transpose, with no conjugation."""
-        return self._replace(test=self.trial, trial=self.test)
+        """Return the transpose, with no conjugation. Collective."""
+        return Coupling(self.factor, self.operator.transposed, self.trial, self.test)
 
     def pulled_back(self, part: PETSc.Mat) -> PETSc.Mat:
         """Return E_testᵀ part E_trial, a new matrix, for an AIJ matrix on the host. Collective."""

@@ -114,5 +114,7 @@ def _product(
     term: Term, data: np.ndarray, nonzero: np.ndarray, free: np.ndarray, field: int
 ) -> Product:
     test, trial = (operand.embedding for operand in term.by_number())
-    request = Request(term.source, test.host, test.reach(free), trial.reach(nonzero))
+    request = Request(
+        term.source, test.host, test.reach(free), trial.reach(nonzero), None, term.transposed
+    )
     return Product(request, term.scale() * trial.to_host(data), test, field)

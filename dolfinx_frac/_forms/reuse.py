@@ -31,6 +31,7 @@ class Request(NamedTuple):
     needed: np.ndarray  # the rows that must be right
     nonzero: np.ndarray  # where the functions that it is applied to may differ from zero
     operands: list[np.ndarray] | None = None  # their owned values, if they are known
+    transposed: bool = False  # whether the rows are to stand for u, and the columns for v
 
     @property
     def passive(self) -> np.ndarray:
@@ -67,7 +68,8 @@ def find_operators(requests: Sequence[Request]) -> list[Operator]:
         key = request.source, request.host
         joint[key] = joint[key].joined(request) if key in joint else request
     operators = {(r.source, r.host): _operator(r) for r in _pooled(list(joint.values()))}
-    return [operators[request.source, request.host] for request in requests]
+    found = [(operators[r.source, r.host], r.transposed) for r in requests]
+    return [operator.transposed if transposed else operator for operator, transposed in found]
 
 
 def _pooled(requests: list[Request]) -> list[Request]:

@@ -31,18 +31,17 @@ def part_bytes(operator: Operator, comm: MPI.Comm) -> dict[str, int]:
     """Return the bytes of B, K and M, on all ranks."""
     return {
         "B": sparse_bytes(operator.singular, comm),
-        "K": comm.allreduce(operator.smooth.nbytes + operator.block_table.nbytes),
+        "K": comm.allreduce(sum(part.nbytes for part in (*operator.smooth, operator.block_table))),
         "M": sparse_bytes(operator.mass, comm),
     }
 
 
 def _describe_operator(operator: Operator, comm: MPI.Comm) -> list[str]:
     """Return lines on an operator's blocks, ranks and bytes. Collective."""
-    smooth, ranks = operator.smooth, operator.block_table[:, 4]
+    ranks = operator.block_table[:, 4]
+    bases = sum(part.passes.transfers.nbytes for part in operator.smooth)
     dense, ranks = np.count_nonzero(ranks < 0), ranks[ranks >= 0].astype(np.int64)
-    near, far, total, nested = comm.allreduce(
-        np.array([dense, len(ranks), ranks.sum(), smooth.passes.transfers.nbytes])
-    )
+    near, far, total, nested = comm.allreduce(np.array([dense, len(ranks), ranks.sum(), bases]))
     largest = max(comm.allgather(ranks.max(initial=0)))
     size = part_bytes(operator, comm)
     return [

@@ -86,6 +86,11 @@ class Term:
         """Return both operands: a test function first, a Function last."""
         return sorted((self.v, self.u), key=lambda operand: _order(operand.terminal)[:2])
 
+    @property
+    def transposed(self) -> bool:
+        """Whether `by_number` puts u first, so that the rows are those of the transpose."""
+        return self.by_number()[0] is self.u
+
     def arguments(self) -> list[ufl.Argument]:
         """Return the test and the trial function, as far as there are any."""
         terminals = [self.direction, *(operand.terminal for operand in self.by_number())]

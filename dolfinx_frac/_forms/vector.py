@@ -52,7 +52,9 @@ def add_linear_forms(
                 tested, known = term.by_number()
                 test, values = tested.embedding, known.values()
                 nonzero = nonzero_dofs(test.host, values)
-                request = Request(term.source, test.host, test.reach(free), nonzero, [values])
+                request = Request(
+                    term.source, test.host, test.reach(free), nonzero, [values], term.transposed
+                )
                 products.append(Product(request, term.scale() * values, test, k))
         add_to_fields(products, arrays)
 

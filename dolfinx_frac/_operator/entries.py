@@ -1,8 +1,8 @@
 """An operator as a product of two sparse matrices, from which its entries follow row by row.
 
 Let V map the dofs to the H² work vector: the slots of the leaves, and through the nested bases the
-coefficients of all clusters. With C for the near and far blocks, K is Vᵀ (C + Cᵀ) V. Each rank has
-its own rows of V and of W = (C + Cᵀ) V, and K is the sum of Vᵀ W over the ranks. Both have
+coefficients of all clusters. With C for the near and far blocks, K is Vᵀ C V. Each rank has
+its own rows of V and of W = C V, and K is the sum of Vᵀ W over the ranks. Both have
 O(N log N) entries, and an entry of their product costs about one far block's rank.
 """
 
@@ -13,6 +13,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from dolfinx_frac._operator.operator import Operator
+from dolfinx_frac._operator.smooth import SmoothPart
 from dolfinx_frac._operator.sparse_rows import fetch_rows, stored_rows
 from dolfinx_frac._runtime.exchange import Exchange
 
@@ -22,8 +23,21 @@ def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, c
 
     The last rows are those of the slots, which are in the order of the tree.
     """
-    smooth, passes, comm = operator.smooth, operator.smooth.passes, operator.mass.comm.tompi4py()
-    owned, size = np.arange(*operator.mass.getOwnershipRange()), operator.mass.getSize()[1]
+    comm, size = operator.mass.comm.tompi4py(), operator.mass.getSize()[1]
+    owned = np.arange(*operator.mass.getOwnershipRange())
+    pairs = [_smooth_factors(comm, part, owned, size) for part in operator.smooth]
+    if not smooth_only:
+        places = np.arange(len(owned)), owned
+        identity = csr_array((np.ones(len(owned)), places), (len(owned), size))
+        pairs.insert(0, (identity, stored_rows(operator.singular) + stored_rows(operator.mass)))
+    bases, images = zip(*pairs, strict=True)
+    return scipy.sparse.vstack(bases, "csr"), scipy.sparse.vstack(images, "csr")
+
+
+def _smooth_factors(
+    comm: MPI.Comm, smooth: SmoothPart, owned: np.ndarray, size: int
+) -> tuple[csr_array, csr_array]:
+    passes = smooth.passes
     slots = smooth.dofs.pull(owned)
     work = passes.size + len(slots)
     places = np.arange(passes.size, work), slots
@@ -36,14 +50,7 @@ def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, c
     remote = fetch_rows(comm, own, _global_rows(comm, passes.ghosts, passes.own))
     basis = scipy.sparse.vstack([own, remote, basis[passes.size :]], "csr")
     blocks = smooth.near.to_sparse(work, passes.size) + smooth.far.to_sparse(work)
-    image = (smooth.factor * (blocks + blocks.T)).tocsr() @ basis
-    if smooth_only:
-        return basis, image
-    identity = csr_array((np.ones(len(owned)), (np.arange(len(owned)), owned)), (len(owned), size))
-    sparse = stored_rows(operator.singular) + stored_rows(operator.mass)
-    return scipy.sparse.vstack([identity, basis], "csr"), scipy.sparse.vstack(
-        [sparse, image], "csr"
-    )
+    return basis, (smooth.factor * blocks).tocsr() @ basis
 
 
 def filled_share(operator: Operator, cells: int) -> float:

@@ -1,7 +1,9 @@
 """Assembles A = B + K + M for one model."""
 
 import functools
-from dataclasses import dataclass, field
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.tree import FACET
+from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._operator.density import assemble_mass, far_moments, mass_entries
 from dolfinx_frac._operator.far import FarField
 from dolfinx_frac._operator.layout import Layout, lay_out
@@ -31,11 +34,12 @@ _SPARSE_COST = 4.0  # of an entry of B or M in a product, over one of K
 class Operator:
     """The matrix of a nonlocal term on all dofs, with no constraint applied.
 
-    Pairs of ``passive`` cells are left out, so the rows of those cells' dofs are incomplete.
+    A row belongs to a function v and a column to a function u. Pairs of ``passive`` cells are left
+    out, so the rows of those cells' dofs are incomplete, in the transpose too.
     """
 
     singular: PETSc.Mat  # B
-    smooth: SmoothPart  # K
+    smooth: tuple[SmoothPart, ...]  # K is their sum
     mass: PETSc.Mat  # M
     passive: np.ndarray  # mask of the owned cells
     must_vanish: np.ndarray  # as in Model
@@ -43,6 +47,36 @@ class Operator:
     seconds: dict[str, float]  # by stage
     block_table: np.ndarray  # (blocks, 5) first cell and count of rows and columns, and rank or -1
     identity: object = field(default_factory=object)  # to compare with, without keeping it alive
+    original: "Operator | None" = None  # the one that this was made the transpose of
+
+    def __post_init__(self) -> None:
+        self._transpose: Callable[[], Operator | None] = lambda: None  # weak, to leave no cycle
+
+    @functools.cached_property
+    def symmetric(self) -> bool:
+        """Whether it was built as its own transpose."""
+        sparse = _is_symmetric(self.singular) and _is_symmetric(self.mass)
+        return sparse and all(part.symmetric for part in self.smooth)
+
+    @property
+    def transposed(self) -> "Operator":
+        """The transpose: one object for as long as it is held. Collective on its first use."""
+        if self.symmetric:
+            return self
+        result = self.original or self._transpose()
+        if result is None:
+            singular, smooth, mass = self._transposed_parts
+            result = replace(self, singular=singular, smooth=smooth, mass=mass, original=self)
+            self._transpose = weakref.ref(result)
+        return result
+
+    @functools.cached_property
+    def _transposed_parts(self) -> tuple[PETSc.Mat, tuple[SmoothPart, ...], PETSc.Mat]:
+        singular, mass = (
+            part if _is_symmetric(part) else part.transpose(PETSc.Mat())
+            for part in (self.singular, self.mass)
+        )
+        return singular, tuple(part.transposed() for part in self.smooth), mass
 
     def times(self, x: np.ndarray, smooth_only: bool = False) -> np.ndarray:
         """Return A x, or K x, given the owned rows of a matrix of PETSc's scalars. Collective.
@@ -55,13 +89,40 @@ class Operator:
             y[:] += times_columns([self.singular, self.mass], x)
 
         aside = Aside() if smooth_only else Aside(sparse, self._sparse_cost)
-        self.smooth.add_product(x.view(float), y.view(float), 1.0, aside)
+        for part in self.smooth:
+            part.add_product(x.view(float), y.view(float), 1.0, aside)
+            aside = Aside()
         return y
 
     @functools.cached_property
     def _sparse_cost(self) -> float:
         parts, local = (self.singular, self.mass), PETSc.Mat.InfoType.LOCAL
         return _SPARSE_COST * sum(part.getInfo(local)["nz_used"] for part in parts)
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    return all(matrix.isSymmetricKnown())
+
+
+def add_operators(first: Operator, second: Operator) -> Operator:
+    """Return the sum of two on one space. The first has the short range's strength. Collective."""
+
+    def added(a: PETSc.Mat, b: PETSc.Mat) -> PETSc.Mat:
+        total = a.copy()
+        total.axpy(1.0, b, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        total.setOption(PETSc.Mat.Option.SYMMETRIC, _is_symmetric(a) and _is_symmetric(b))
+        return total
+
+    return Operator(
+        added(first.singular, second.singular),
+        first.smooth + second.smooth,
+        added(first.mass, second.mass),
+        first.passive | second.passive,
+        first.must_vanish | second.must_vanish,
+        first.strength._replace(horizon=max(first.strength.horizon, second.strength.horizon)),
+        first.seconds | second.seconds,  # the times of one `Workers` add up as they run
+        np.concatenate([first.block_table, second.block_table]),
+    )
 
 
 def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
@@ -91,7 +152,9 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         density[:sources] += moments[:sources]
         del moments
         slots = len(layout.slots.dofs)
-        smooth = SmoothPart(passes, blocks, couplings, dofs, slots, model.scale)
+        smooth = SmoothPart(
+            passes, *map(TwoWay.mirrored, (blocks, couplings)), dofs, slots, model.scale
+        )
 
     with workers.stage(SINGULAR):
         entries, moments = singular_entries(workers, layout, near, touching)
@@ -112,7 +175,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         mass = assemble_mass(model, smooth, *own_entries)
     seconds = dict(workers.seconds)
     return Operator(
-        singular, smooth, mass, passive, model.must_vanish, strength, seconds, block_table
+        singular, (smooth,), mass, passive, model.must_vanish, strength, seconds, block_table
     )
 
 

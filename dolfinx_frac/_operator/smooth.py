@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._h2.bases import Passes
-from dolfinx_frac._h2.product import BOTH, add_product, column_groups, work_vectors
-from dolfinx_frac._h2.strips import Strips
+from dolfinx_frac._h2.product import column_groups, work_vectors
+from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.threads import beside, thread_count
 
@@ -26,14 +26,14 @@ class Aside(NamedTuple):
 class _Share(NamedTuple):
     """What one thread applies. Near blocks fill the time while the first one runs the passes."""
 
-    near_while_up: Strips
-    far: Strips
-    near: Strips
-    near_while_down: Strips
+    near_while_up: TwoWay
+    far: TwoWay
+    near: TwoWay
+    near_while_down: TwoWay
 
 
 class SmoothPart:
-    """Dense near blocks and nested far blocks, each stored once for itself and its transpose.
+    """Dense near blocks and nested far blocks, with one basis for rows and columns.
 
     The work vector holds the clusters' coefficients, then the slots of the leaves. The diagonal is
     zero: two cells with a dof in common touch.
@@ -44,13 +44,25 @@ class SmoothPart:
     """
 
     def __init__(
-        self, passes: Passes, near: Strips, far: Strips, dofs: Exchange, slots: int, scale: float
+        self, passes: Passes, near: TwoWay, far: TwoWay, dofs: Exchange, slots: int, scale: float
     ) -> None:
         self.passes, self.near, self.far, self.dofs = passes, near, far, dofs
         self._slots, self.factor = slice(passes.size, passes.size + slots), -2 * scale
         enough = max(_ENTRIES_PER_THREAD, _ENTRIES_PER_ROW * self._slots.stop)
         self._most_threads = max((near.entries + far.entries) // enough, 1)
         self._shares: dict[tuple[int, float], list[_Share]] = {}
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is its own transpose."""
+        return self.near.symmetric and self.far.symmetric
+
+    def transposed(self) -> "SmoothPart":
+        """Return the transpose, which shares all blocks."""
+        blocks, slots = (self.near.transposed, self.far.transposed), self._slots
+        return SmoothPart(
+            self.passes, *blocks, self.dofs, slots.stop - slots.start, -self.factor / 2
+        )
 
     def add_product(
         self,
@@ -81,11 +93,11 @@ class SmoothPart:
         x, y, *others = (work_vectors(slots.stop, count) for _ in range(threads + 1))
         x[slots, :count] = values
 
-        def near(strips: Strips, sums: np.ndarray) -> None:
-            add_product(strips, x[size:], sums[size:], BOTH)
+        def near(blocks: TwoWay, sums: np.ndarray) -> None:
+            blocks.add_product(x[size:], sums[size:])
 
         def across(share: _Share, sums: np.ndarray) -> None:
-            add_product(share.far, x, sums, BOTH)
+            share.far.add_product(x, sums)
             near(share.near, sums)
 
         mine, *shares = self._divided(threads, aside.cost)

@@ -1,4 +1,4 @@
-"""Builds the symmetric AIJ matrices B and M from entries that any rank may have computed."""
+"""Builds the AIJ matrices B and M from entries that any rank may have computed."""
 
 from petsc4py import PETSc
 
@@ -19,13 +19,15 @@ _MOMENTS_PER_CHUNK = 200_000
 
 
 @compiled
-def _merge(given: Entries, table: np.ndarray, out: Entries) -> int:
+def _merge(given: Entries, mirror: bool, table: np.ndarray, out: Entries) -> int:
     """Sum into ``out`` and return the count; ``table`` is a hash table of places there."""
     i, j, sums = out
     n = 0
     for k in range(len(given[2])):
-        a, b = min(given[0][k], given[1][k]), max(given[0][k], given[1][k])
-        if a < b:
+        a, b = given[0][k], given[1][k]
+        if mirror:
+            a, b = min(a, b), max(a, b)
+        if a != b:
             h = a * 2654435761 + b * 2246822519 >> 9 & len(table) - 1
             while table[h] >= 0 and (i[table[h]] != a or j[table[h]] != b):
                 h = h + 1 & len(table) - 1
@@ -35,12 +37,14 @@ def _merge(given: Entries, table: np.ndarray, out: Entries) -> int:
     return n
 
 
-def merged(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Entries:
-    """Mirror entries into the upper triangle, sum those that meet, and drop the diagonal's."""
+def merged(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, mirror: bool = True
+) -> Entries:
+    """Sum entries that meet, and drop the diagonal's; first mirror them into the upper triangle."""
     rows, columns, values = (x.flatten() for x in np.broadcast_arrays(rows, columns, values))
     i, j = np.empty((2, len(values)), PETSc.IntType)
     sums, table = np.empty(len(values)), np.full(2 << len(values).bit_length(), -1, np.int32)
-    n = _merge((rows, columns, values), table, (i, j, sums))
+    n = _merge((rows, columns, values), mirror, table, (i, j, sums))
     return i[:n].copy(), j[:n].copy(), sums[:n].copy()
 
 
@@ -77,14 +81,28 @@ def symmetric_matrix(
 ) -> PETSc.Mat:
     """Assemble ``scale`` times the entries and their mirror images. Collective.
 
-    The diagonal is whatever makes the owned rows add up to ``scale * sums``. That keeps constants
-    in the null space to rounding, whatever the precision of the entries. The list is emptied.
+    The arguments are those of `general_matrix`.
     """
     own = np.arange(*space.index_map.local_range, dtype=PETSc.IntType)
     upper = _owned_rows(space, entries)
     i, j = np.repeat(own, np.diff(upper.indptr)), upper.indices.astype(own.dtype)
-    entries += [(i, j, upper.data), (j, i, upper.data), (own, own, np.zeros(len(own)))]
+    entries += [(i, j, upper.data), (j, i, upper.data)]
     del upper, i, j
+    result = general_matrix(space, entries, sums, scale)
+    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return result
+
+
+def general_matrix(
+    space: Space, entries: list[Entries], sums: np.ndarray, scale: float
+) -> PETSc.Mat:
+    """Assemble ``scale`` times these entries, of which none is on the diagonal. Collective.
+
+    The diagonal is whatever makes the owned rows add up to ``scale * sums``. That keeps constants
+    in the null space to rounding, whatever the precision of the entries. The list is emptied.
+    """
+    own = np.arange(*space.index_map.local_range, dtype=PETSc.IntType)
+    entries.append((own, own, np.zeros(len(own))))
     matrix = _owned_rows(space, entries)
     diagonal = matrix.indices == np.repeat(own, np.diff(matrix.indptr))
     matrix.data[diagonal] = sums - np.add.reduceat(matrix.data, matrix.indptr[:-1])
@@ -93,7 +111,6 @@ def symmetric_matrix(
     sizes = space.owned, space.index_map.size_global
     result = PETSc.Mat().createAIJ((sizes, sizes), csr=(*indices, matrix.data), comm=space.comm)
     result.assemble()
-    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return result
 
 

@@ -50,7 +50,8 @@ class Split:
         self._all_hats = sparse.from_rows(rows, nodes.sizes, nodes.comm)
         self.free, self.hats = free, scaled(self._all_hats, free)
         cancelled = np.zeros(len(free))
-        operator.smooth.add_product(free.astype(float), cancelled, -1.0)
+        for part in operator.smooth:
+            part.add_product(free.astype(float), cancelled, -1.0)
         # Compare against hat functions: those of a higher degree may have no positive integral.
         whole = times(self.hats, times(operator.mass, free), True)
         share = np.clip(_ratio(times(self.hats, cancelled, True), whole), 0.0, 1.0)

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from support import operator_of
 
 import dolfinx_frac as frac
+from dolfinx_frac._h2 import two_way
 from dolfinx_frac._operator import smooth
 from dolfinx_frac._runtime.threads import beside
 
@@ -24,7 +25,7 @@ def test_threads_share_a_product_and_repeat_it_exactly(monkeypatch, columns):
     x, used, add_product = (
         np.random.default_rng(0).normal(size=(625, columns)),
         set(),
-        smooth.add_product,
+        two_way.add_product,
     )
 
     def times(threads):
@@ -32,11 +33,11 @@ def test_threads_share_a_product_and_repeat_it_exactly(monkeypatch, columns):
         return operator.times(x)
 
     monkeypatch.setattr(
-        smooth, "add_product", lambda *a: (used.add(threading.get_ident()), add_product(*a))
+        two_way, "add_product", lambda *a: (used.add(threading.get_ident()), add_product(*a))
     )
     alone = times(4)
-    assert len(used) == 1 and operator.smooth.far.entries  # too small to be worth a thread
-    monkeypatch.setattr(operator.smooth, "_most_threads", 8)
+    assert len(used) == 1 and operator.smooth[0].far.entries  # too small to be worth a thread
+    monkeypatch.setattr(operator.smooth[0], "_most_threads", 8)
     for threads in (2, 5):
         shared = times(threads)
         np.testing.assert_allclose(shared, alone, rtol=0, atol=1e-14 * np.abs(alone).max())
