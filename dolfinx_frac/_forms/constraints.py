@@ -1,5 +1,6 @@
 """Dirichlet conditions: on volumes, and as the dofs and the data of one space."""
 
+import weakref
 from collections.abc import Callable, Iterable
 
 from petsc4py import PETSc
@@ -20,6 +21,10 @@ NEGLIGIBLE = 1e-7  # of a function's largest value: what rounding leaves on a bo
 
 type Value = complex | fem.Constant | fem.Function | Callable[[np.ndarray], ArrayLike]
 
+# The value and the cells of each volume constraint, which its dofs don't tell.
+VOLUMES: weakref.WeakKeyDictionary[fem.DirichletBC, tuple[Value, np.ndarray]]
+VOLUMES = weakref.WeakKeyDictionary()
+
 
 def volume_constraint(value: Value, cells: ArrayLike, V: fem.FunctionSpace) -> fem.DirichletBC:
     """Fix the unknown on the closure of some cells. Collective.
@@ -37,7 +42,7 @@ def volume_constraint(value: Value, cells: ArrayLike, V: fem.FunctionSpace) -> f
     """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-    dofs, whole = _cell_dofs(V), not len(V.component())
+    dofs = _cell_dofs(V)
     with together(V.mesh.comm):
         cells = np.asarray(cells)
         if cells.size and cells.dtype.kind not in "iu":
@@ -51,7 +56,15 @@ def volume_constraint(value: Value, cells: ArrayLike, V: fem.FunctionSpace) -> f
                 f"{cells.min()} to {cells.max()}."
             )
         _check_value(value, V)
-    listed = dofs[cells.astype(np.intp)].ravel()
+    cells = cells.astype(np.intp)
+    condition = _condition_on(dofs[cells].ravel(), value, V)
+    VOLUMES[condition] = value, cells
+    return condition
+
+
+def _condition_on(listed: np.ndarray, value: Value, V: fem.FunctionSpace) -> fem.DirichletBC:
+    """Fix the entries that any rank lists. Collective."""
+    dofs, whole = _cell_dofs(V), not len(V.component())
     fixed = np.flatnonzero(marked(V.dofmap.index_map, V.dofmap.index_map_bs, listed))
     fixed, block = fixed.astype(np.int32), V.dofmap.bs
     if isinstance(value, fem.Constant):

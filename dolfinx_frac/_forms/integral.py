@@ -10,6 +10,7 @@ them. They see only the integrand, though, and the kernel has Functions and Cons
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -95,6 +96,10 @@ class NonlocalIntegral(ufl.Integral):
         ):
             return self.differentiated(integrand)
         return NonlocalIntegral(integrand, self._source, self._witnesses)
+
+    def retuned(self, retune: Callable[[Source], Source]) -> "NonlocalIntegral":
+        """Return the integral with what a function makes of its source."""
+        return NonlocalIntegral(self.integrand(), retune(self._source), self._witnesses)
 
     def differentiated(self, derivative: Expr, probe: bool = True) -> "NonlocalIntegral":
         """Return the integral of a derivative of the integrand, with the kernel's share added.

@@ -63,6 +63,19 @@ class Source:
         source.latest, source._replacements = {}, replacements
         return source
 
+    @property
+    def tol(self) -> float:
+        """The tolerance that the user gave."""
+        return self._tol
+
+    def retuned(self, tol: float, overrides: Mapping[str, float]) -> "Source":
+        """Return the source with other settings, for passing use: its operators die with it."""
+        source = copy.copy(self)
+        source._tol, source._overrides = tol, {**self._overrides, **overrides}
+        source.given_kernel = copy.copy(self.given_kernel)
+        source.latest, source._settings, source._embeddings = {}, {}, {}
+        return source
+
     def terminals(self) -> list[Expr]:
         """Return the leaves of all the UFL expressions in the kernel and the exterior."""
         values = [v for part in (self.kernel, self.exterior) if part for v in vars(part).values()]

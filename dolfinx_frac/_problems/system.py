@@ -78,6 +78,7 @@ class System:
     Attributes:
         bcs: The user's own list, which is read at each `start`.
         u: The user's own function or list, likewise.
+        solved: Whether a solution was ever published.
     """
 
     def __init__(
@@ -93,6 +94,7 @@ class System:
     ) -> None:
         self.blocks = blocks = bilinear_blocks(a, compiler, names[0])
         blocks.require_square()
+        self.compiler, self.solved = compiler, False
         self.spaces, self.nested = blocks.columns, blocks.nested
         self.comm = self.spaces[0].mesh.comm
         self._linear = linear_blocks(linear, blocks.rows, self.nested, compiler, names[1])
@@ -212,6 +214,7 @@ class System:
     def publish(self, values: np.ndarray) -> None:
         """Put a solution in the functions and in x, with their ghosts. Collective."""
         self.store(values)
+        self.solved = True
         assign(self.x, values)
         for part in fields_of(self.x):
             part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
