@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from dolfinx_frac._cells.coefficients import Coefficient, Number, check_coefficient, number
 from dolfinx_frac._kernels.weight_probes import WeightFunction
 
+type Profile = Callable[..., ArrayLike]
+
 HIGHEST_ORDER = 1 - 1e-7  # closer to 1, the singular integrals can't be told from divergent ones
 
 
@@ -93,9 +95,12 @@ class FractionalKernel:
         horizon: Number | None = None,
         tempering: Number = 0.0,
         weight: WeightFunction | None = None,
+        profile: Profile | None = None,
+        symmetric: bool = True,
     ) -> None:
         self.s, self.kappa = s, kappa
         self.horizon, self.tempering, self.weight = horizon, tempering, weight
+        self.profile, self.symmetric = profile, symmetric
         if _alone():
             _check_kernel(self)
 

@@ -33,6 +33,10 @@ from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import agreed, extent, together, warn
 from dolfinx_frac._runtime.workers import Workers
 
+# What is integrated against γ: (u(x) - u(y)) (v(x) - v(y)); u(y) v(x); or, of the first, only the
+# flux through the boundary.
+DIFFERENCES, PRODUCTS, FLUX = range(3)
+
 
 class Model(NamedTuple):
     """One nonlocal term as it is at this moment, on this rank."""
@@ -53,6 +57,7 @@ class Model(NamedTuple):
     gaps: Gaps
     averaging: bool  # whether the energy is even across each cell: P1, on one body with no gap
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
+    pairing: int = DIFFERENCES
 
     @property
     def must_vanish(self) -> np.ndarray:
@@ -76,6 +81,8 @@ class Model(NamedTuple):
         first_cell = space.mesh.topology.index_map(dim).local_range[0]
         own = first_cell + np.arange(n)[:, None]
         joints[:, : dim + 1] = space.cell_vertices() if space.element.continuous else own
+        if self.pairing == PRODUCTS:
+            joints[:] = -1
         cells = Simplices(
             corners,
             vertices,
@@ -106,7 +113,8 @@ def read_model(
     comm, tol = space.comm, settings.quadrature_tol
     geometry = read_geometry(space)
     length, (survey, gaps) = geometry.chart.length, surveyed(space, geometry)
-    gamma = _read_gamma(space, geometry, kernel, exterior, tol)
+    with together(comm):
+        check_term(kernel, exterior)
     torn = survey.seams if space.element.continuous else ~survey.boundary
 
     # The order at which a cell's energy diverges, or about that.
@@ -121,6 +129,7 @@ def read_model(
     thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
     fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
+    gamma = _read_gamma(space, geometry, kernel, exterior, tol)
     polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
     nearness = fit.nearness
     if not averaging:
@@ -187,7 +196,7 @@ def _read_gamma(
         horizon, tempering = check_term(kernel, exterior)
     horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
     cells = geometry.corners, geometry.diameter, geometry.box
-    domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol)
+    domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol, (0.0, 1.0))
     return read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
 
 

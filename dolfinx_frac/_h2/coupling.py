@@ -15,6 +15,8 @@ from dolfinx_frac._kernels.kernel import (
     Kernel,
     KernelValues,
     PointPairs,
+    gamma_at,
+    level_at,
     spread_points,
 )
 from dolfinx_frac._runtime.jit import compiled, inlined, internal
@@ -32,7 +34,6 @@ from dolfinx_frac._simd.lanes import (
     total,
 )
 from dolfinx_frac._simd.packed import largest
-from dolfinx_frac._simd.power import exp2
 
 # The step of the integers, over the norm that a strip may drop. In a strip of 50 rows their
 # rounding has a quarter of that norm, and being noise it acts far less on any one function.
@@ -64,7 +65,7 @@ class _Workspace(NamedTuple):
 
 @inlined
 def _evaluate(kernel: Kernel, known: Catalogue, pairs: np.ndarray, k: int, work: _Workspace) -> int:
-    """Write log2 γ between the skeletons of pair k; return the number of vectors in a row."""
+    """Evaluate γ between the skeletons of pair k; return the number of vectors in a row."""
     a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
     x, y = known.points[a[0] : a[0] + a[1]], known.points[b[0] : b[0] + b[1]]
     origin = x[0, 0], x[0, 1], x[0, 2]
@@ -136,11 +137,11 @@ def _couple(
         groups = _evaluate(kernel, known, pairs, k, work)
         level = spread(block, 0.0)
         for pair in range(a[1] * groups):
-            value = exp2(load(values.logarithm, pair))
+            value = gamma_at(kernel, values, pair)
             if slope:
                 value *= kernel.order_slope(work.xs, pair // groups, work.ys, pair % groups)
             store(block, pair * LANES, value)
-            level += load(values.logarithm, pair)
+            level += level_at(kernel, values, pair)
         typical = 2.0 ** (total(level) / (a[1] * groups * LANES))
         wide, step = groups * LANES, padded_length(b[3])
         multiply(known.factors[a[4] :], (1, a[3]), block, wide, (a[3], a[1], b[1]), half, wide)
@@ -174,7 +175,7 @@ def _sum_directly(
         a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
         groups, block = _evaluate(kernel, known, pairs, k, work), work.products[0]
         for pair in range(a[1] * groups):
-            store(block, pair * LANES, exp2(load(work.values.logarithm, pair)))
+            store(block, pair * LANES, gamma_at(kernel, work.values, pair))
         for c in range(len(charges)):
             for g in range(groups):
                 for lane in range(LANES):

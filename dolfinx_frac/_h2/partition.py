@@ -24,7 +24,9 @@ class Separation(NamedTuple):
 
     admissibility: float  # least gap, in cluster diameters
     cell_ratio: float  # least gap, in cell diameters
-    horizon: float
+    reach: float  # more distant clusters don't interact
+    edge: float  # the kernel is not smooth across this distance
+    between_cells: bool  # if not, only the blocks with boundary facets are wanted
 
 
 class Partition(NamedTuple):
@@ -59,9 +61,11 @@ def _classify(
             rule.cell_ratio * max(clusters.size[a], clusters.size[b]),
         )
         inner_a, inner_b = clusters.child[a] >= 0, clusters.child[b] >= 0
-        if gap >= rule.horizon or (clusters.kind[a] != ACTIVE and clusters.kind[b] != ACTIVE):
+        wanted = rule.between_cells or clusters.kind[a] == FACET or clusters.kind[b] == FACET
+        wanted &= clusters.kind[a] == ACTIVE or clusters.kind[b] == ACTIVE
+        if gap >= rule.reach or not wanted:
             verdict[k] = 0
-        elif gap >= least and span <= rule.horizon:
+        elif gap >= least and span <= rule.edge:
             verdict[k] = _FAR
             for row in (a, b):
                 if row < len(reach):

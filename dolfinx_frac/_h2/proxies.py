@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, Kernel, KernelValues, PointPairs
-from dolfinx_frac._runtime.jit import internal
+from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._simd.geometry import Triple
 from dolfinx_frac._simd.lanes import LANES, load, spread, store, total
 from dolfinx_frac._simd.packed import largest
@@ -70,26 +70,41 @@ def sample(
     """Write the kernel with a row for each proxy and a column for each candidate.
 
     Each proxy's values are scaled to its emphasis: their geometric mean, or if the kernel has a
-    factor that can vary without bound, their maximum. ``levels`` (2, proxies, LANES) is workspace.
+    factor, no less than a quarter of their maximum. ``levels`` (2, proxies, LANES) is workspace.
     """
     m, groups, matrix = len(emphasis), len(candidates), out.entries
     for g in range(groups):
         kernel.evaluate(proxies, candidates[g:], PointPairs(m, 1, False, False), values)
         for i in range(m):
             value = load(values.logarithm, i)
+            if kernel.is_power():
+                store(levels, (0, i), value + load(levels, (0, i)) if g else value)
+            else:
+                if g == 0:
+                    store(levels, (0, i), largest(value))
+                value = exp2(value - load(levels, (0, i))) * load(values.factor, i)
             store(matrix, (g * m + i) * LANES, value)
-            store(levels, (0, i), value + load(levels, (0, i)) if g else value)
-            if not kernel.is_power():
-                store(levels, (1, i), max(value, load(levels, (1, i))) if g else value)
     for i in range(m):
-        level = total(load(levels, (0, i))) / (groups * LANES)
-        if not kernel.is_power():
-            level = max(level, largest(load(levels, (1, i))) - 2.0)
-        store(levels, (0, i), level)
+        if kernel.is_power():
+            store(levels, (0, i), total(load(levels, (0, i))) / (groups * LANES))
+        else:
+            store(levels, (0, i), 1.0 / _row_size(matrix, i, m, groups))
     for g in range(groups):
         norms = spread(matrix, 0.0)
         for i in range(m):
-            value = exp2(load(matrix, (g * m + i) * LANES) - load(levels, (0, i))) * emphasis[i]
+            value, level = load(matrix, (g * m + i) * LANES), load(levels, (0, i))
+            value = (exp2(value - level) if kernel.is_power() else value * level) * emphasis[i]
             store(matrix, (g * m + i) * LANES, value)
             norms += value * value
         store(out.norms, g * LANES, norms)
+
+
+@inlined
+def _row_size(matrix: np.ndarray, i: int, m: int, groups: int) -> float:
+    least, most = spread(matrix, 1e30), spread(matrix, 1e-30)
+    for g in range(groups):
+        value = load(matrix, (g * m + i) * LANES)
+        size = max(value, 0.0 - value)
+        least, most = min(least, size), max(most, size)
+    top = largest(most)
+    return max(np.sqrt(-largest(0.0 - least) / top), 0.25) * top

@@ -5,6 +5,7 @@ so that one of its points stands for LANES independent ones. sqrt(κ) is not the
 it belongs to the quadrature weights.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -13,9 +14,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dolfinx_frac._runtime.jit import internal
+from dolfinx_frac._kernels.rays import POWER_RAYS, Rays
+from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._simd.geometry import Triple
-from dolfinx_frac._simd.lanes import LANES, Array, Vector, aligned
+from dolfinx_frac._simd.lanes import LANES, Array, Vector, aligned, load, spread
+from dolfinx_frac._simd.power import exp2, log2
 from dolfinx_frac._simd.records import offsets_of
 
 
@@ -29,6 +32,7 @@ class _KernelPoint(NamedTuple):
 
 
 KERNEL_POINT = offsets_of(_KernelPoint())
+_FAINTEST = 2.0**-60  # the level of a factor of zero
 
 
 class PointPairs(NamedTuple):
@@ -41,9 +45,10 @@ class PointPairs(NamedTuple):
 
 
 class KernelValues(NamedTuple):
-    """The workspace of one evaluation."""
+    """The workspace of one evaluation. Its result is γ = 2^logarithm · factor."""
 
-    logarithm: Array  # (pairs, LANES) the result, log2 γ
+    logarithm: Array  # (pairs, LANES)
+    factor: Array  # likewise, of either sign; it stays 1 unless a family multiplies γ by it
     origin: Array  # (3, LANES) float64: what each lane's places are measured from
     spare: Array  # flat float64, for the kernel's own use
 
@@ -51,7 +56,9 @@ class KernelValues(NamedTuple):
     def allocate(cls, kernel: "Kernel", pairs: int, dtype: DTypeLike) -> "KernelValues":
         """Make room for this many pairs."""
         spare = np.empty(kernel.spare_per_pair * pairs * LANES)
-        return cls(aligned((pairs,), dtype, np.empty), np.zeros((3, LANES)), spare)
+        logarithm, factor = aligned((pairs,), dtype, np.empty), aligned((pairs,), dtype, np.empty)
+        factor[: pairs * (not kernel.is_power())] = 1.0
+        return cls(logarithm, factor, np.zeros((3, LANES)), spare)
 
 
 class Kernel(Protocol):
@@ -62,7 +69,7 @@ class Kernel(Protocol):
         """How many numbers of `KernelValues.spare` a pair of points needs."""
 
     def evaluate(self, xs: Array, ys: Array, pairs: PointPairs, values: KernelValues) -> None:
-        """Write log2 γ. Callers take exp2: two short loops run faster than a long one."""
+        """Write γ for `gamma_at` to read: two short loops run faster than a long one."""
 
     def order_slope(self, xs: Array, i: int, ys: Array, j: int) -> Vector:
         """Return the derivative of ln γ with respect to the order at either point."""
@@ -72,6 +79,25 @@ class Kernel(Protocol):
 
     def importance(self, distance: float) -> float:
         """Return how much the relative error of γ matters at a distance, from 0 to 1."""
+
+
+@inlined
+def factor_at(kernel: Kernel, values: KernelValues, pair: int) -> Vector:
+    """Return a pair's ``factor``; that of a plain power is known at compile time."""
+    return spread(values.factor, 1.0) if kernel.is_power() else load(values.factor, pair)
+
+
+@inlined
+def gamma_at(kernel: Kernel, values: KernelValues, pair: int) -> Vector:
+    """Return γ at one of the pairs that were evaluated."""
+    return exp2(load(values.logarithm, pair)) * factor_at(kernel, values, pair)
+
+
+@inlined
+def level_at(kernel: Kernel, values: KernelValues, pair: int) -> Vector:
+    """Return log2 |γ| there."""
+    level, factor = load(values.logarithm, pair), factor_at(kernel, values, pair)
+    return level if kernel.is_power() else level + log2(max(factor, 0.0 - factor) + _FAINTEST)
 
 
 class Domain(NamedTuple):
@@ -85,6 +111,15 @@ class Domain(NamedTuple):
     length: float  # the unit, in the user's
     physical: Callable[[Array], Array]  # points (3, n) to the user's coordinates
     tol: float
+    orders: tuple[float, float]  # the least and the greatest s, on the mesh or off it
+
+
+type Radial = Callable[[Array, Array], Array]  # n distances and m orders to values (n, m)
+
+
+def unit_profile(r: Array, s: Array) -> Array:
+    """The `Radial` 1."""
+    return np.ones((len(r), len(s)))
 
 
 class Gamma(NamedTuple):
@@ -94,10 +129,27 @@ class Gamma(NamedTuple):
     horizon: float  # infinite if there is none
     variation: Array  # by owned cell: how much smooth factors change ln γ across it
     scale: float = 1.0  # the true γ over the compiled one
+    # The compiled γ over r^-(d + 2 s), where s is the mean order; None if γ is not radial. It holds
+    # up to the horizon, also beyond the mesh.
+    profile: Radial | None = unit_profile
+    rays: Rays = POWER_RAYS
+    fade: float = math.inf  # beyond this distance γ is negligible, and has no edge to resolve
+    inner: tuple["Gamma", ...] = ()  # terms to be added, whose horizons are the kinks of the sum
+    cancellation: float = 1.0  # the size of these terms, or of |γ|, over that of the sum
     decay: float = 0.0  # the rate of its exponential decay, if that is known
     extends: bool = True  # whether its formula goes on smoothly beyond the horizon
     fingerprint: bytes = b""  # changes when the kernel does
     check: Callable[[], None] = lambda: None  # raises what compiled code could not
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which pairs are left out."""
+        return min(self.horizon, self.fade)
+
+    @property
+    def edge(self) -> float:
+        """The horizon, unless γ has faded before it."""
+        return self.horizon if self.horizon <= self.fade else math.inf
 
 
 @internal

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfinx_frac._kernels.kernel import (
     KERNEL_POINT,
     Domain,
@@ -10,6 +12,7 @@ from dolfinx_frac._kernels.kernel import (
     Kernel,
     KernelValues,
     PointPairs,
+    unit_profile,
 )
 from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._runtime.parts import part
@@ -54,11 +57,12 @@ class Tempered(NamedTuple):
 
 
 def temper(gamma: Gamma, tempering: float, domain: Domain) -> Gamma:
-    """Multiply a kernel by exp(-tempering |x - y|)."""
+    """Multiply the power kernel by exp(-tempering |x - y|)."""
     rate = tempering * domain.length
     return gamma._replace(
         kernel=Tempered(gamma.kernel, rate),
         variation=gamma.variation + rate * domain.diameter,
+        profile=lambda r, s: np.exp(-rate * r)[:, None] * unit_profile(r, s),
         decay=gamma.decay + rate,
         fingerprint=gamma.fingerprint + f"tempered {rate!r}".encode(),
     )

@@ -48,6 +48,7 @@ def weigh(gamma: Gamma, function: WeightFunction, domain: Domain) -> Gamma:
         kernel=kernel,
         horizon=probes.horizon,
         extends=False,
+        profile=None,
         variation=gamma.variation + probes.variation,
         scale=gamma.scale * probes.typical,
         fingerprint=gamma.fingerprint + repr(identity).encode() + probes.digest + constants,

@@ -24,14 +24,12 @@ from dolfinx_frac._simd.lanes import (
     Intrinsic,
     Values,
     Vector,
-    add_to,
     in_precision_of,
     load,
     spread,
     store,
     to_bits,
 )
-from dolfinx_frac._simd.power import log2
 from dolfinx_frac._simd.records import offsets_of
 
 
@@ -56,7 +54,7 @@ class _Frame(NamedTuple):
 
 
 SPARE, _FRAME = offsets_of(_Spare()), offsets_of(_Frame())
-_ZERO = 2.0**-70  # stands for a weight of zero, relative to the typical one
+_FAINTEST = 2.0**-70  # of the typical weight: less counts as zero, which float32 can hold
 _NEGLIGIBLE = 1e-13  # the far field's bases need not follow the weight below this
 
 
@@ -88,6 +86,7 @@ class Weighted(NamedTuple):
     typical: float
     least: float  # a value at or below this is an error,
     reach: float  # if the points are closer than this, in the user's unit
+    signed: float = 0.0  # 1 if negative values count, and 0 if they stand for zero
 
     @property
     def spare_per_pair(self) -> int:
@@ -95,6 +94,8 @@ class Weighted(NamedTuple):
 
     @internal
     def evaluate(self, xs: Array, ys: Array, pairs: PointPairs, values: KernelValues) -> None:
+        for pair in range(pairs.n * _columns(pairs)):
+            store(values.factor, pair, 1.0)
         self.base.evaluate(xs, ys, pairs, values)
         spare, m = values.spare, pairs.n if pairs.paired else pairs.m
         _place(self.frame, xs, pairs.n, not pairs.on_mesh, values, _points_of(pairs, 0, 0)[0])
@@ -108,11 +109,12 @@ class Weighted(NamedTuple):
             _ask_python(self.callback, pairs, spare, 0)
         if pairs.on_mesh and _has_fault(pairs, spare, self.least, self.reach):
             _ask_python(self.callback, pairs, spare, 1)
-        floor, scale = _ZERO if pairs.on_mesh else _NEGLIGIBLE, 1.0 / self.typical
+        floor, scale = 0.0 if pairs.on_mesh else _NEGLIGIBLE, 1.0 / self.typical
         for pair in range(pairs.n * columns):
             value = load(spare, pair * LANES) * scale
-            value = max(value * (value < math.inf), 0.0) + floor  # max takes NaN to 0
-            add_to(values.logarithm, pair, log2(in_precision_of(xs, value)))
+            above, below = _positive_part(value), _positive_part(value * -self.signed)
+            value = in_precision_of(xs, above - below + floor)
+            store(values.factor, pair, value * load(values.factor, pair))
 
     @inlined
     def order_slope(self, xs: Array, i: int, ys: Array, j: int) -> Vector:
@@ -125,6 +127,11 @@ class Weighted(NamedTuple):
     @inlined
     def importance(self, distance: float) -> float:
         return self.base.importance(distance)
+
+
+@inlined
+def _positive_part(value: Vector) -> Vector:
+    return max(value * (value < math.inf) * (_FAINTEST < value), 0.0)  # max takes NaN to 0
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._cells.gaps import Gaps
-from dolfinx_frac._cells.model import Model
+from dolfinx_frac._cells.model import FLUX, PRODUCTS, Model
 from dolfinx_frac._cells.simplices import Simplices, join
 from dolfinx_frac._h2.partition import Partition, Separation, partition_blocks
 from dolfinx_frac._h2.tree import FACET
@@ -48,7 +48,8 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
     rules = _choose_rules(model, own, stretch, local, gradient)
 
     cell_ratio = rules.criteria.ratio[0, dim, rules.criteria.far_degree]
-    separation = Separation(settings.admissibility, cell_ratio, model.gamma.horizon)
+    ranges = model.gamma.reach, model.gamma.edge, model.pairing != FLUX
+    separation = Separation(settings.admissibility, cell_ratio, *ranges)
     partition = partition_blocks(comm, tree, separation)
     halo, clusters = find_halo(comm, partition, len(order)), partition.clusters
     simplices = join(own, Simplices(*map(halo.exchange.pull, own)))
@@ -79,6 +80,9 @@ def _choose_rules(
     quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps == Gaps(1, False)
     plain = model.averaging or quadratic
     contacts = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
+    contacts = {FLUX: {EXTERIOR: True}, PRODUCTS: {DISCONTINUOUS: True}}.get(
+        model.pairing, contacts
+    )
     demands = Demands(
         dim,
         degree,
@@ -89,17 +93,26 @@ def _choose_rules(
         safety=safety_factor(model.contrast, aspect, gap),
         even=plain and model.contrast < 3 and local <= 8 * (dim - 1),
         thin=aspect > 6,
-        horizon=model.gamma.horizon < math.inf,
+        horizon=model.gamma.reach < math.inf,
         window=local <= 8 * (dim - 1) and model.gamma.extends,
         gradient=gradient,
+        rays=model.gamma.rays,
+        edge=model.gamma.edge < math.inf,
     )
     rules, tol = build_rules(demands), demands.tol
     size = extent(model.space.comm, simplices.diameter)[1] / model.gamma.horizon
-    if demands.horizon and tol < 0.999 * (best := best_accuracy(dim, rules.cut, size)):
+    if demands.edge and tol < 0.999 * (best := best_accuracy(dim, rules.cut, size)):
         message = (
             f"In 3D, pairs of cells that the horizon cuts are integrated to about {best:g}, not to "
             f"tol = {tol:g}. Use that tolerance or a larger one. It is 1e-5 if there is no weight, "
             "and all cells are well shaped and no wider than the horizon; and else 1e-4."
+        )
+        warn(model.space.comm, message)
+    if rules.radial_error > 2 * tol:
+        message = (
+            "The kernel changes so fast at short range that touching cells are integrated only "
+            f"to about {rules.radial_error:.1g}, not to tol = {tol:g}. Refine the mesh; or if a "
+            "profile has a power of r in it, make that part of the singularity."
         )
         warn(model.space.comm, message)
     return rules

@@ -14,8 +14,8 @@ from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.cut import ChordRule
 from dolfinx_frac._pairs.duffy import Batch
+from dolfinx_frac._pairs.fade import range_of
 from dolfinx_frac._pairs.graded import GradedRule
-from dolfinx_frac._pairs.horizon import Horizon, Range, Unlimited
 from dolfinx_frac._pairs.integrand import Integrand, Task, Workspace
 from dolfinx_frac._pairs.pairwise import PairIntegrals, ProductRule, Quadrature, integrate_pieces
 from dolfinx_frac._pairs.pieces import CHORDS, GRADED, INSIDE, OUTSIDE, PRODUCT, sort_keys
@@ -68,17 +68,15 @@ class NearField:
         gamma, rules, dim = layout.model.gamma, layout.rules, layout.model.space.dim
         steps = monomial_steps(dim, TOP_FIT_DEGREE)
         self._task = Task(dim, gamma.kernel, integrand, rules.simplex, steps)
-        self._range: Range = (
-            Horizon(gamma.horizon, rules.cut) if gamma.horizon < math.inf else Unlimited()
-        )
+        self._range = range_of(gamma, rules.cut)
         self._slicer: Slicer = Slabs(rules.slabs) if rules.slabs else NoSlabs()
         # With t cut short, the estimates of the Duffy maps would not serve.
         plain = rules.duffy._replace(maps=rules.duffy.maps.copy())
-        plain.maps["estimate"], window = 0, WindowRule(rules.duffy, gamma.horizon, rules.step)
+        plain.maps["estimate"], window = 0, WindowRule(rules.duffy, gamma.reach, rules.step)
         self._quadratures: dict[int, Quadrature] = {
             PRODUCT: ProductRule(rules.duffy),
             GRADED: GradedRule(rules.duffy),
-            CHORDS: ChordRule(plain, gamma.horizon),
+            CHORDS: ChordRule(plain, gamma.reach),
             INSIDE: window,
             OUTSIDE: window,
         }

@@ -47,7 +47,7 @@ def choose_precision(
     comm, dim, tol = model.space.comm, model.space.dim, model.settings.tol
     smallest = np.minimum.reduceat(simplices.diameter, tree.start[leaves])
     width = np.linalg.norm(tree.box[leaves, 1] - tree.box[leaves, 0], axis=1)
-    finest = min(extent(comm, smallest)[0], model.gamma.horizon)
+    finest = min(extent(comm, smallest)[0], model.gamma.reach)
     faintest = extent(comm, simplices.polynomials[:, AMPLITUDE_ROW, 0])[0]
     exponents = (2 * dim + 0.5) * -np.log2(finest) - 2 * faintest + np.log2(stretch) * 2
     single = (

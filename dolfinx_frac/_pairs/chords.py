@@ -8,7 +8,7 @@ the integrand jump or kink, which leaves the feet an integrand with a continuous
 from typing import NamedTuple
 
 from dolfinx_frac._kernels.kernel import KERNEL_POINT
-from dolfinx_frac._pairs.points import SIMPLEX, in_cell, in_space, set_point
+from dolfinx_frac._pairs.points import SIMPLEX, in_cell, in_space, lay_rule, set_point
 from dolfinx_frac._quadrature.rules import SimplexRules
 from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._simd.geometry import Barycentric, Triple, dot, load_triple, minus, spread_four
@@ -75,6 +75,8 @@ def split_chords(
     A chord breaks where it is ``radius`` from each centre, at the crossing nearer its middle; if
     the centres coincide, at both crossings.
     """
+    if dim == 0:
+        return lay_rule(rules, dim, foot_degree, simplex, points)
     feet, line, count = rules.span[dim - 1, foot_degree], rules.span[1, chord_degree], 0
     gap = minus(centres[0], centres[1])
     same = dot(gap, gap) < 1e-36

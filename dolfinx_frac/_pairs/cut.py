@@ -43,21 +43,20 @@ class ChordRule(NamedTuple):
     def integrate(
         self, task: Task, recipe: Recipe, stage: Stage, terms: int, batch: Batch, work: Workspace
     ) -> None:
-        rules, side, whole = task.rules, signed(recipe.split_side), NoWindow(0)
+        rules, touching, whole = task.rules, self.duffy.maps[stage.row].shared > 0, NoWindow(0)
+        # The boundary of an interval has no chord to clip.
+        side = signed(recipe.split_side > 0 or (recipe.dim[1] == 0 and not touching))
         split, points = batch.simplices[side], batch.points[side]
         other, partners = batch.simplices[1 - side], batch.points[1 - side]
         dim, degree = signed(recipe.dim[side]), signed(recipe.degree[side])
         other_dim, other_degree = signed(recipe.dim[1 - side]), signed(recipe.degree[1 - side])
         chord_degree, radius = signed(recipe.chord_degree), self.radius
-        if self.duffy.maps[stage.row].shared:
+        if touching:
             fixed = batch.points[2]
             for i in range(lay_rule(rules, other_dim, other_degree, other, fixed)):
                 centre = load_triple(fixed, i, KERNEL_POINT.position)
                 ends = centre, centre
-                if dim:
-                    n = split_chords(rules, dim, degree, chord_degree, ends, radius, split, points)
-                else:
-                    n = lay_rule(rules, dim, degree, split, points)
+                n = split_chords(rules, dim, degree, chord_degree, ends, radius, split, points)
                 _end_rays(fixed, i, points, n, radius, partners)
                 pairs = PointPairs(n, n, True, True)
                 integrate_points(task, self.duffy, stage, terms, pairs, whole, batch, work)

@@ -103,8 +103,8 @@ def _radial_weight(
     k, gauss = duffy.shared - 1, rules.gauss[duffy.first : duffy.first + duffy.gauss_nodes]
     if node < len(gauss):
         t = gauss[node].t
-        weight = _power(reach * t, duffy.power - 1) * _power(1.0 - reach * t, k)
-        weight *= exp2(level * (1.0 - sigma)) * gauss[node].weight
+        weight = _power(reach * t, duffy.power) * _power(1.0 - reach * t, k)
+        weight *= exp2(level * (0.0 - sigma)) * (gauss[node].weight / t)
         return weight, weight * (level * -LN2 - np.log(t))
     # Monomials cancel heavily, so the exact integral is taken in float64.
     lagrange, beta = rules.lagrange[duffy.degree, node - len(gauss)], duffy.power - sigma

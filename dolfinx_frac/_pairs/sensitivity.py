@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._elements.element import Basis
-from dolfinx_frac._kernels.kernel import Kernel, PointPairs
+from dolfinx_frac._kernels.kernel import Kernel, PointPairs, gamma_at
 from dolfinx_frac._pairs.integrand import Cross, Node, Window, Workspace
 from dolfinx_frac._pairs.points import POINT, basis_point, coefficient_point, tabulate_monomials
 from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import load_four, store_four
 from dolfinx_frac._simd.lanes import Array, add_to, load, spread, store, total
-from dolfinx_frac._simd.power import exp2
 from dolfinx_frac._simd.records import offsets_of
 
 
@@ -110,7 +109,7 @@ class Sensitivity(NamedTuple):
             weight = load(xs, (i, POINT.weight))
             potential = potential_slope = spread(xs, 0.0)
             for j in range(first, last):
-                value = window.apply(exp2(load(work.kernel.logarithm, row + j)), xs, i, ys, j)
+                value = window.apply(gamma_at(kernel, work.kernel, row + j), xs, i, ys, j)
                 value *= (u - load(ys, (j, _FIELD.u))) * (p - load(ys, (j, _FIELD.p)))
                 slope = value * (kernel.order_slope(xs, i, ys, j) * factor + factor_slope)
                 value *= factor

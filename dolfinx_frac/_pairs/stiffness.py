@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._elements.element import Basis
-from dolfinx_frac._kernels.kernel import Kernel, PointPairs
+from dolfinx_frac._kernels.kernel import Kernel, PointPairs, gamma_at
 from dolfinx_frac._pairs.integrand import Cross, Node, Window, Workspace
 from dolfinx_frac._pairs.points import POINT, basis_point
 from dolfinx_frac._runtime.jit import inlined, internal
 from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import Barycentric, load_four
 from dolfinx_frac._simd.lanes import Array, Vector, add_to, load, spread, store, total
-from dolfinx_frac._simd.power import exp2
 
 # A point holds the weight times each basis function, and then the functions alone.
 _WEIGHTED = POINT.integrand
@@ -115,7 +114,7 @@ class Stiffness(NamedTuple):
             factor = load(xs, (i, POINT.factor))
             weight, sums = load(xs, (i, POINT.weight)) * factor, (zero, zero, zero, zero)
             for j in range(first, last):
-                value = window.apply(exp2(load(work.kernel.logarithm, row + j)), xs, i, ys, j)
+                value = window.apply(gamma_at(kernel, work.kernel, row + j), xs, i, ys, j)
                 sums = _add_multiple(sums, value, load_four(ys, j, _WEIGHTED))
                 add_to(ys, (j, POINT.potential), value * weight)
                 if width > 4:

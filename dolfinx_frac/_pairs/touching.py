@@ -52,7 +52,7 @@ def _find_contacts(vertices: Array, joints: Array, kind: Array, pairs: Pairs) ->
             for j in range(4):
                 if vertices[a, i] == vertices[b, j] and vertices[a, i] >= 0:
                     pairs.face[k, 0, shared], pairs.face[k, 1, shared] = i, j
-                    joined &= joints[a, i] == joints[b, j]
+                    joined &= joints[a, i] == joints[b, j] and joints[a, i] >= 0
                     shared += 1
         pairs.shared[k] = shared
         pairs.contact[k] = EXTERIOR if kind[b] == FACET else CONTINUOUS if joined else DISCONTINUOUS

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_frac._kernels.rays import POWER_RAYS, Rays
 from dolfinx_frac._quadrature.horizon import cut_rules, smooth_step
 from dolfinx_frac._quadrature.maps import duffy_rules
 from dolfinx_frac._quadrature.rules import (
@@ -44,6 +45,7 @@ _HIGHEST_SPLIT_DEGREE = (31, 25, 15)
 # Touching pieces of flat cells, closer than this ratio, err by more than the model says: by a
 # factor for each dimension, and most at the low degrees that a tol above this one gives.
 _FLAT_RATIO, _FLAT_FACTOR, _FLAT_TOL = 0.25, (1.0, 5.0, 1.0), 3e-3
+_FADED_TOL = 1e-2  # what the cut at the end of a fading kernel is integrated to
 _PAIR_COST = 60  # of integrating one pair on its own, in evaluations of the kernel on all lanes
 
 
@@ -62,6 +64,8 @@ class Demands(NamedTuple):
     horizon: bool
     window: bool  # whether γ is smooth across the horizon, and the cells suit a window
     gradient: bool
+    rays: Rays = POWER_RAYS
+    edge: bool = True  # whether γ has one at the horizon, and has not faded there
 
 
 def _least_ratios(reduction: np.ndarray, spent: int) -> np.ndarray:
@@ -95,7 +99,7 @@ def build_rules(demands: Demands) -> Rules:
         exact_degree(dim, int(np.argmax(ratio[0, dim] <= r))) for r in _FAR_RATIO[dim - 1]
     )
     split = min(_SPLIT_DEGREE[dim - 1] + max(basis - 2, 0), _HIGHEST_SPLIT_DEGREE[dim - 1])
-    duffy, index = duffy_rules(
+    duffy, index, radial_error = duffy_rules(
         dim,
         demands.degree,
         demands.contacts,
@@ -104,6 +108,7 @@ def build_rules(demands: Demands) -> Rules:
         demands.horizon,
         demands.gradient,
         demands.even,
+        demands.rays,
     )
     simplex = simplex_rules(dim)
     criteria = Criteria(
@@ -126,8 +131,8 @@ def build_rules(demands: Demands) -> Rules:
         lines = _least_ratios(_LINE_ERROR * touching / tol, spent)
         longest = graded_lengths(dim, basis + dim - 1, (0.4 if demands.continuous else 0.03) * tol)
         slabs = SlabRules(_THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest)
-    cut = cut_rules(dim, demands.degree, tol, demands.window)
-    return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs)
+    cut = cut_rules(dim, demands.degree, tol if demands.edge else _FADED_TOL, demands.window)
+    return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs, radial_error)
 
 
 def _top_degree(span: np.ndarray, side: int, dim: int, split: int) -> int:

@@ -1,10 +1,11 @@
 """Fills the tables of `duffy.py` for a tolerance. The constants here are calibrated."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 
 import numpy as np
 
+from dolfinx_frac._kernels.rays import POWER_RAYS, Rays
 from dolfinx_frac._quadrature.duffy import (
     CONTINUOUS,
     DUFFY_MAP,
@@ -29,13 +30,14 @@ _MODEL, _EVEN_MODEL = (2.0, 0.25), (0.7, 1.0)
 def duffy_rules(
     dim: int,
     degree: int,
-    contacts: Iterable[int],
+    contacts: Collection[int],
     grade: int,
     tol: float,
     cut: bool,
     slope: bool,
     even: bool,
-) -> tuple[DuffyRules, np.ndarray]:
+    rays: Rays,
+) -> tuple[DuffyRules, np.ndarray, float]:
     """Tabulate the rules for an element's degree, and cells up to a grade.
 
     Args:
@@ -44,7 +46,8 @@ def duffy_rules(
         even: As in `Demands`.
 
     Returns:
-        The rules, and the row of ``maps`` by contact, shared vertices and grade.
+        The rules; the row of ``maps`` by contact, shared vertices and grade; and the largest error
+        of a rule in t.
     """
     maps: list[np.ndarray] = []
 
@@ -54,7 +57,8 @@ def duffy_rules(
         )
         return len(maps) - 1
 
-    gauss, limits = [(1.0, 1.0)], variation_limits(tol)
+    gauss, limits, worst = [(1.0, 1.0)], variation_limits(tol), 0.0
+    middle = _MIDDLE_SIGMA if rays.sigma == POWER_RAYS.sigma else sum(rays.sigma) / 2
     stretch, error = _EVEN_MODEL if even else _MODEL
     curved = _MISSED_OF_POLYNOMIAL / (5 if even else 1)
     index = np.zeros((3, dim + 2, grade + 1), np.uint8)
@@ -64,21 +68,25 @@ def duffy_rules(
         # which lacks one in the Jacobian.
         continuous = contact == CONTINUOUS
         polynomial = max(2 * degree - 2 * continuous, 0)
-        for k in range(dim + continuous):
+        # A cell meets itself with no difference only in an integral form.
+        for k in range(dim + (continuous or (contact != EXTERIOR and CONTINUOUS not in contacts))):
             power = dim - k + 2 * continuous
             kind = dict(shared=k + 1, continuous=continuous, facet=contact == EXTERIOR, power=power)
             kind |= dict(degree=polynomial, anchors=polynomial + 1, floor=max(2 * degree, 1))
-            estimate = 0
+            estimate, nodes, profiled = 0, 1, 0.0
             if dim > 1 and power > 2 and not slope:  # else the integral may only just be finite
-                mean = (power - _MIDDLE_SIGMA) / (power - _MIDDLE_SIGMA + k + 1)
+                mean = (power - middle) / (power - middle + k + 1)
+                profiled = _missed_of_profile(rays, power - middle, k)
                 estimate = add(**kind, face_degree=polynomial, anchor_t=mean)
             for j in range(grade + 1):
                 first = len(gauss)
-                if j or slope:
+                if j or slope or rays.samples:
                     variation = max(stretch * limits[j], _LEAST_VARIATION * slope)
                     model = (0, k) if cut else (k,), polynomial, min(variation, MOST_VARIATION)
-                    gauss += zip(*radial_rule(power, *model, tol * error), strict=True)
-                missed = max(_MISSED[power], curved * (polynomial > 0)) * limits[j]
+                    rule = radial_rule(power, *model, tol * error, rays, nodes)
+                    gauss += zip(rule.t, rule.weights, strict=True)
+                    nodes, worst = max(len(rule.t) - 1, 1), max(worst, rule.error)
+                missed = max(_MISSED[power], curved * (polynomial > 0)) * limits[j] + profiled
                 share = _share(
                     missed, (_REDUCTION if dim == 3 and k < 2 else 10 * _REDUCTION) / tol
                 )
@@ -91,7 +99,16 @@ def duffy_rules(
                     share=share,
                 )
     tables = np.array(maps), np.array(gauss, GAUSS), *anchor_tables(2 * degree)
-    return DuffyRules(*tables), index
+    return DuffyRules(*tables), index, worst
+
+
+def _missed_of_profile(rays: Rays, beta: float, k: int) -> float:
+    """Return how far a profile's mean under t^(β - 1) (1 - t)^k is from its value at the mean t."""
+    t = (np.arange(64) + 0.5) / 64
+    weights = t ** (beta - 1) * (1 - t) ** k
+    weights /= weights.sum()
+    missed = np.abs(weights @ rays.at(t) - rays.at(np.array(weights @ t)))
+    return float((missed / (weights @ np.abs(rays.at(t)) + 1e-3)).max(initial=0.0))
 
 
 def _share(missed: float, reduction: float) -> float:

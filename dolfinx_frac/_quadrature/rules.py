@@ -68,6 +68,7 @@ class Rules(NamedTuple):
     cut: CutRules
     step: tuple[float, ...]  # the polynomial of a window
     slabs: SlabRules | None  # None if no cell is thin
+    radial_error: float  # the largest that a rule in t leaves on its models
 
 
 @functools.cache
