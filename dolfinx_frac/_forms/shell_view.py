@@ -31,7 +31,9 @@ def part_bytes(operator: Operator, comm: MPI.Comm) -> dict[str, int]:
     """Return the bytes of B, K and M, on all ranks."""
     return {
         "B": sparse_bytes(operator.singular, comm),
-        "K": comm.allreduce(sum(part.nbytes for part in (*operator.smooth, operator.block_table))),
+        "K": comm.allreduce(
+            sum(part.nbytes for part in operator.smooth) + operator.block_table.nbytes
+        ),
         "M": sparse_bytes(operator.mass, comm),
     }
 

@@ -1,5 +1,6 @@
 """Nested cluster bases, and the multipole pass that runs through them."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -172,6 +173,13 @@ class NestedBases:
         )
         self.offset = self._known.table[:, 2]
         return modes
+
+    def serving(self, kernel: Kernel, share: float) -> "NestedBases":
+        """Return the bases for another kernel that they span, with a share of the coupling_tol."""
+        result = copy.copy(self)
+        result._kernel = kernel
+        result._goal = self._goal._replace(coupling_tol=share * self._goal.coupling_tol)
+        return result
 
     def coefficients(self, rows: np.ndarray) -> np.ndarray:
         """Return where the coefficients of these clusters lie."""

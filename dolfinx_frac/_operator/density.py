@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.bases import Passes
-from dolfinx_frac._h2.strips import Strips
+from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._operator.exterior import boundary_charges, outward_flux
 from dolfinx_frac._operator.far import FarField, Points
 from dolfinx_frac._operator.layout import Layout
@@ -22,7 +22,7 @@ from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
 
-def far_moments(layout: Layout, far: FarField, passes: Passes, couplings: Strips) -> np.ndarray:
+def far_moments(layout: Layout, far: FarField, passes: Passes, couplings: TwoWay) -> np.ndarray:
     """Return the moments of the far field's ρ: K's own passes on the constant 1. Collective."""
     element, boundary = layout.model.space.element, layout.model.boundary
     first, second = moment_functions(element.size)

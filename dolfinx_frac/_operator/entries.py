@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from dolfinx_frac._h2.bases import Passes
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.smooth import SmoothPart
 from dolfinx_frac._operator.sparse_rows import fetch_rows, stored_rows
@@ -37,8 +38,16 @@ def factors(operator: Operator, smooth_only: bool = False) -> tuple[csr_array, c
 def _smooth_factors(
     comm: MPI.Comm, smooth: SmoothPart, owned: np.ndarray, size: int
 ) -> tuple[csr_array, csr_array]:
-    passes = smooth.passes
-    slots = smooth.dofs.pull(owned)
+    passes, slots = smooth.passes, smooth.dofs.pull(owned)
+    work = passes.size + len(slots)
+    rows = columns = _basis(comm, passes, slots, size)
+    if smooth.row_passes is not passes:
+        rows = _basis(comm, smooth.row_passes, slots, size)
+    blocks = smooth.near.to_sparse(work, passes.size) + smooth.far.to_sparse(work)
+    return rows, (smooth.factor * blocks).tocsr() @ columns
+
+
+def _basis(comm: MPI.Comm, passes: Passes, slots: np.ndarray, size: int) -> csr_array:
     work = passes.size + len(slots)
     places = np.arange(passes.size, work), slots
     step = basis = csr_array((np.ones(len(slots)), places), (work, size))
@@ -48,9 +57,7 @@ def _smooth_factors(
         basis = basis + step
     own = basis[: passes.own]
     remote = fetch_rows(comm, own, _global_rows(comm, passes.ghosts, passes.own))
-    basis = scipy.sparse.vstack([own, remote, basis[passes.size :]], "csr")
-    blocks = smooth.near.to_sparse(work, passes.size) + smooth.far.to_sparse(work)
-    return basis, (smooth.factor * blocks).tocsr() @ basis
+    return scipy.sparse.vstack([own, remote, basis[passes.size :]], "csr")
 
 
 def filled_share(operator: Operator, cells: int) -> float:

@@ -1,5 +1,6 @@
 """The far field of a layout: its quadrature points, their bases, and passes over them."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from dolfinx_frac._h2.product import BOTH, add_product
 from dolfinx_frac._h2.skeleton import Compression
 from dolfinx_frac._h2.strips import Strips, pack_bases
 from dolfinx_frac._h2.tree import ACTIVE, FACET
+from dolfinx_frac._h2.two_way import TwoWay
+from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._quadrature.settings import compression_goal
 from dolfinx_frac._quadrature.simplex import exact_degree, monomials, simplex_rule
@@ -38,6 +41,14 @@ class Points(NamedTuple):
         return self.x[:, :, 3]
 
 
+class View(NamedTuple):
+    """What a far field takes for γ: a kernel, between points that have some weights."""
+
+    kernel: Kernel
+    powers: tuple[float, float] = (0.0, 1.0)  # a weight's log2, by the order and log2 amplitude
+    outside: bool = True  # whether the order and the amplitude of the facets count
+
+
 class FarField:
     """Nested bases on a layout's quadrature points.
 
@@ -45,9 +56,12 @@ class FarField:
         between_cells, to_exterior: The far blocks of either sort, as pairs of clusters.
     """
 
-    def __init__(self, workers: Workers, layout: Layout, margin: float = 0.0) -> None:
+    def __init__(
+        self, workers: Workers, layout: Layout, margin: float = 0.0, view: View | None = None
+    ) -> None:
         """Compress the clusters, for orders up to ``margin`` beyond the mesh's. Collective."""
         self._workers, self._layout, self._space = workers, layout, layout.model.space
+        self._view = view = view or View(layout.model.gamma.kernel)
         partition, leaves, criteria = layout.partition, layout.leaves, layout.rules.criteria
         self._clusters = clusters = partition.clusters
         self._degree = np.zeros(partition.own, np.int64)
@@ -65,7 +79,8 @@ class FarField:
             counts = clusters.length[rows] * len(points.barycentric)
             return points.x.reshape(-1, 4), points.weight.ravel(), counts
 
-        model, means = layout.model, layout.simplices.polynomials[:, :, 0]
+        model, counted = layout.model, view.outside | (layout.simplices.kind != FACET)
+        means = layout.simplices.polynomials[counted, :, 0]
         low, high = extent(self._space.comm, means @ _MIDDLE_RANGE)
         contrast, orders = 2 ** min(high - low, 100), extent(self._space.comm, means[:, ORDER_ROW])
         accuracy = compression_goal(
@@ -75,9 +90,15 @@ class FarField:
         # Sampled leaves have missed tol on several bodies with a contrast in κ.
         goal = goal._replace(sampling=model.gaps == (1, False) and model.contrast < 3)
         arguments = partition, batches, leaf_points, layout.precision.blocks
-        self.bases = NestedBases(workers, model.gamma.kernel, goal, *arguments)
+        self.bases = NestedBases(workers, view.kernel, goal, *arguments)
         outside = clusters.kind[partition.far[:, 1]] == FACET
         self.between_cells, self.to_exterior = partition.far[~outside], partition.far[outside]
+
+    def seen_as(self, view: View, share: float) -> "FarField":
+        """Return the field with other weights, and the bases of `NestedBases.serving`."""
+        result = copy.copy(self)
+        result._view, result.bases = view, self.bases.serving(view.kernel, share)
+        return result
 
     def _kind(self, rows: np.ndarray) -> int:
         return self._clusters.kind[rows[0]]
@@ -94,8 +115,9 @@ class FarField:
         table = monomials(self._space.dim, terms, barycentric)
         x = simplices.corners[rows].reshape(-1, 12) @ np.kron(barycentric.T, np.eye(3, 4))
         x = x.reshape(len(rows), len(weights), 4)
-        x[:, :, 3] = simplices.polynomials[rows, ORDER_ROW, :terms] @ table
-        amplitude = np.exp2(simplices.polynomials[rows, AMPLITUDE_ROW, :terms] @ table)
+        order, level = (simplices.polynomials[rows, k, :terms] for k in (ORDER_ROW, AMPLITUDE_ROW))
+        x[:, :, 3], (by_order, by_amplitude) = order @ table, self._view.powers
+        amplitude = np.exp2((by_order * order + by_amplitude * level) @ table)
         weight = amplitude * simplices.measure[rows, None] * weights
         return Points(rows, barycentric, self._space.element.values(barycentric), x, weight)
 
@@ -142,13 +164,13 @@ class FarField:
             self.bases.passes.down(y)
         return potentials
 
-    def sweep_constant(self, from_slots: Passes, couplings: Strips) -> np.ndarray:
+    def sweep_constant(self, from_slots: Passes, couplings: TwoWay) -> np.ndarray:
         """Do as `sweep` for the constant 1, given passes with the `dof_bases`. Collective."""
         size = self.bases.passes.size
         x, y = np.zeros(size + len(self._layout.slots.dofs) + PADDING), np.zeros(size + PADDING)
         x[size:] = 1.0
         from_slots.up(x)
-        add_product(couplings, x, y, BOTH)
+        couplings.add_product(x, y)
         self.bases.passes.down(y)
         return y[None]
 

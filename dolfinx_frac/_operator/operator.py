@@ -137,9 +137,9 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     # The far field goes first, so that its bases on points are gone before the near blocks exist.
     with workers.stage(FAR):
         far = FarField(workers, layout)
-        couplings = far.bases.couplings(far.between_cells)
+        couplings = TwoWay.mirrored(far.bases.couplings(far.between_cells))
         passes = far.bases.passes.from_below(far.dof_bases())
-        block_table = _block_table(layout, far)
+        block_table = list_blocks(layout, far)
 
     with workers.stage(MASS):
         density = far_moments(layout, far, passes, couplings)
@@ -152,9 +152,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         density[:sources] += moments[:sources]
         del moments
         slots = len(layout.slots.dofs)
-        smooth = SmoothPart(
-            passes, *map(TwoWay.mirrored, (blocks, couplings)), dofs, slots, model.scale
-        )
+        smooth = SmoothPart(passes, TwoWay.mirrored(blocks), couplings, dofs, slots, model.scale)
 
     with workers.stage(SINGULAR):
         entries, moments = singular_entries(workers, layout, near, touching)
@@ -179,7 +177,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
     )
 
 
-def _block_table(layout: Layout, far: FarField) -> np.ndarray:
+def list_blocks(layout: Layout, far: FarField) -> np.ndarray:
     """List the blocks between cells, which are numbered in tree order, rank after rank."""
     partition, clusters = layout.partition, layout.partition.clusters
     cells = np.count_nonzero(layout.simplices.kind[: layout.own] != FACET)

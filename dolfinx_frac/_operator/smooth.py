@@ -33,19 +33,28 @@ class _Share(NamedTuple):
 
 
 class SmoothPart:
-    """Dense near blocks and nested far blocks, with one basis for rows and columns.
+    """Dense near blocks and nested far blocks.
 
     The work vector holds the clusters' coefficients, then the slots of the leaves. The diagonal is
     zero: two cells with a dof in common touch.
 
     Attributes:
         passes: They start and end at the slots.
+        row_passes: The same, unless the leaves weigh the rows otherwise than the columns.
         near: On the slots alone.
     """
 
     def __init__(
-        self, passes: Passes, near: TwoWay, far: TwoWay, dofs: Exchange, slots: int, scale: float
+        self,
+        passes: Passes,
+        near: TwoWay,
+        far: TwoWay,
+        dofs: Exchange,
+        slots: int,
+        scale: float,
+        row_passes: Passes | None = None,
     ) -> None:
+        self.row_passes = row_passes or passes
         self.passes, self.near, self.far, self.dofs = passes, near, far, dofs
         self._slots, self.factor = slice(passes.size, passes.size + slots), -2 * scale
         enough = max(_ENTRIES_PER_THREAD, _ENTRIES_PER_ROW * self._slots.stop)
@@ -55,14 +64,13 @@ class SmoothPart:
     @property
     def symmetric(self) -> bool:
         """Whether it is its own transpose."""
-        return self.near.symmetric and self.far.symmetric
+        return self.near.symmetric and self.far.symmetric and self.row_passes is self.passes
 
     def transposed(self) -> "SmoothPart":
         """Return the transpose, which shares all blocks."""
-        blocks, slots = (self.near.transposed, self.far.transposed), self._slots
-        return SmoothPart(
-            self.passes, *blocks, self.dofs, slots.stop - slots.start, -self.factor / 2
-        )
+        near, far, scale = self.near.transposed, self.far.transposed, -self.factor / 2
+        slots = self._slots.stop - self._slots.start
+        return SmoothPart(self.row_passes, near, far, self.dofs, slots, scale, self.passes)
 
     def add_product(
         self,
@@ -110,7 +118,7 @@ class SmoothPart:
         with beside([functools.partial(near, s.near_while_down, sums) for s, sums in theirs]):
             for sums in others:
                 y[:size] += sums[:size]
-            self.passes.down(y)
+            self.row_passes.down(y)
         for sums in others:
             y[slots] += sums[slots]
         return y[slots, :count]
@@ -132,7 +140,8 @@ class SmoothPart:
     def nbytes(self) -> int:
         """Bytes held on this rank."""
         held = self.near, self.far, self.passes.transfers, self.passes.ghosts, self.dofs
-        return sum(part.nbytes for part in held)
+        rows = self.row_passes.transfers.nbytes * (self.row_passes is not self.passes)
+        return rows + sum(part.nbytes for part in held)
 
     def traffic(self) -> tuple[int, int]:
         """Return the messages and the bytes that this rank sends in one product."""
