@@ -29,7 +29,12 @@ def _mixed_grade(variation: np.ndarray, tol: float) -> np.ndarray:
 
 
 def choose_grades(
-    space: Space, variation: np.ndarray, nearness: np.ndarray, tol: float, averaging: bool
+    space: Space,
+    variation: np.ndarray,
+    nearness: np.ndarray,
+    tol: float,
+    averaging: bool,
+    share: float = 1.0,
 ) -> np.ndarray:
     """Return the grades of the owned cells. Collective.
 
@@ -38,8 +43,9 @@ def choose_grades(
         nearness: (n, m) how much they change the order, over its distance from the pole at which
             the integral of touching cells diverges.
         averaging: As in `Model`. Otherwise the energy may lie where a rule's error is largest.
+        share: That of ``tol`` which the rules are to meet.
     """
-    goal = tol if averaging else tol / 6
+    goal = share * (tol if averaging else tol / 6)
     powers = np.maximum(
         np.searchsorted(variation_limits(goal), variation), pole_grade(nearness, goal)
     )

@@ -1,6 +1,7 @@
 """Facets across which functions can jump: those of a discontinuous element, and cracks.
 
-A jump has finite energy only if σ = s(x) + s(y) < 1 across the facet.
+A jump has finite energy only if σ = s(x) + s(y) < 1 across the facet. For a one-sided kernel, σ
+is the larger of 2 s(x) and 2 s(y).
 """
 
 from typing import NamedTuple
@@ -73,7 +74,12 @@ class Jumps(NamedTuple):
 
 
 def read_jumps(
-    space: Space, vertices: np.ndarray, mask: np.ndarray, orders: np.ndarray, tol: float
+    space: Space,
+    vertices: np.ndarray,
+    mask: np.ndarray,
+    orders: np.ndarray,
+    tol: float,
+    one_sided: bool = False,
 ) -> Jumps:
     """Look at σ on the facets of a mask, given the cells' polynomials for s. Collective."""
     cells, local = facets_of(mask)
@@ -83,7 +89,8 @@ def read_jumps(
     else:
         interfaces = Interfaces(space, vertices, mask)
         sigma = on_facets(space.dim, orders[cells], interfaces.local)
-        sigma += interfaces.opposite(sigma)
+        opposite = interfaces.opposite(sigma)
+        sigma = 2 * np.maximum(sigma, opposite) if one_sided else sigma + opposite
     highest = sigma.max(axis=1)
     finite = highest < DIVERGENT
     nearness = np.ptp(sigma, axis=1) / np.maximum(1 - highest, 1e-6) * finite
@@ -92,9 +99,8 @@ def read_jumps(
     divergent[cells, local[:, -1]], where = ~finite, None
     if not finite.all():
         worst = np.argmax(highest)
-        where = (
-            f"s(x) + s(y) is {highest[worst]:.6g} across a facet of {space.describe(cells[worst])}"
-        )
+        name = "its one-sided counterpart 2 s(x)" if one_sided else "s(x) + s(y)"
+        where = f"{name} is {highest[worst]:.6g} across a facet of {space.describe(cells[worst])}"
     return Jumps(
         grade, max(1 - highest.max(initial=0), 0.0), divergent, first_of(space.comm, where)
     )

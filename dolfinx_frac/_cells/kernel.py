@@ -85,6 +85,8 @@ class FractionalKernel:
         tempering: λ ≥ 0; γ is multiplied by exp(-λ |x - y|).
         weight: A smooth, symmetric a(x, y) ≥ 0 that multiplies γ, as a vectorised callable of two
             arrays of shape (3, n). Its values beyond the horizon don't count.
+        symmetric: If False, γ(x, y) = κ(x) / |x - y|^(d + 2 s(x)), and a profile gets s(x) too.
+            The form is then ∫∫ (u(x) - u(y)) (γ(x, y) v(x) - γ(y, x) v(y)) dy dx.
     """
 
     def __init__(
@@ -122,11 +124,15 @@ def _check_kernel(kernel: FractionalKernel) -> tuple[float, float]:
             f"weight must be a callable a(x, y), not {type(kernel.weight).__name__}. "
             "A constant factor belongs in kappa."
         )
+    if not isinstance(kernel.symmetric, bool | np.bool_):
+        raise TypeError(f"symmetric must be True or False, not {kernel.symmetric!r}.")
     return horizon, tempering
 
 
 class Exterior:
     """Extends the domain to all of R^d, with u = 0 off the mesh.
+
+    A one-sided kernel never looks at s or κ there, so for it the arguments have no effect.
 
     Args:
         s: The order off the mesh, a number or a ``fem.Constant``. By default the kernel's, which

@@ -15,6 +15,7 @@ from dolfinx_frac._cells.geometry import Chart, Geometry, read_geometry
 from dolfinx_frac._cells.grades import choose_grades, towards_poles
 from dolfinx_frac._cells.jumps import Jumps, read_jumps
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_term, exterior_value
+from dolfinx_frac._cells.one_sided import is_one_sided, one_sided_boundary, skew_share
 from dolfinx_frac._cells.simplices import (
     AMPLITUDE_ROW,
     ORDER_ROW,
@@ -58,6 +59,8 @@ class Model(NamedTuple):
     averaging: bool  # whether the energy is even across each cell: P1, on one body with no gap
     fingerprint: int  # equal on all ranks; changes with anything that changes the operator
     pairing: int = DIFFERENCES
+    one_sided: bool = False  # whether γ takes s and κ at x alone, and those vary
+    skew_share: float = 1.0  # of tol, for what treats its two directions apart
 
     @property
     def must_vanish(self) -> np.ndarray:
@@ -115,6 +118,10 @@ def read_model(
     length, (survey, gaps) = geometry.chart.length, surveyed(space, geometry)
     with together(comm):
         check_term(kernel, exterior)
+    one_sided = is_one_sided(kernel)
+    skew = skew_share(space, geometry, kernel) if one_sided else 1.0
+    if exterior is not None and not kernel.symmetric:  # no value off the mesh counts
+        exterior = Exterior()
     torn = survey.seams if space.element.continuous else ~survey.boundary
 
     # The order at which a cell's energy diverges, or about that.
@@ -122,10 +129,11 @@ def read_model(
     if exterior is not None:
         require_flat(space, geometry)
         outer = survey.boundary.any(axis=1)
-        poles[outer] = poles[outer].clip(max=1 - (exterior_value(exterior, "s") or 0.0))
+        outside_order = 0.5 if one_sided else exterior_value(exterior, "s") or 0.0
+        poles[outer] = poles[outer].clip(max=1 - outside_order)
     continuous = space.element.continuous and not survey.duplicates
     averaging = continuous and space.element.degree == 1 and gaps == Gaps(1, False)
-    allowed = allowed_misfit(tol, space.element.degree, averaging)
+    allowed = allowed_misfit(tol * skew, space.element.degree, averaging)
     thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
     fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
@@ -134,21 +142,25 @@ def read_model(
     nearness = fit.nearness
     if not averaging:
         nearness = towards_poles(nearness, polynomials[:, ORDER_ROW, 0], poles)
-    grade = np.maximum(fit.degree, choose_grades(space, variation, nearness, tol, averaging))
+    grade = np.maximum(fit.degree, choose_grades(space, variation, nearness, tol, averaging, skew))
 
     jumps = boundary = None
     if not continuous:
-        jumps = read_jumps(space, survey.vertices, torn, polynomials[:, ORDER_ROW], tol)
+        jumps = read_jumps(space, survey.vertices, torn, polynomials[:, ORDER_ROW], tol, one_sided)
         grade = np.maximum(grade, jumps.grade)
         _report_jumps(space, jumps, survey.duplicates)
-    if exterior is not None:
+    if exterior is not None and one_sided:
+        boundary = one_sided_boundary(space, survey.boundary, polynomials, kernel, length, tol)
+    elif exterior is not None:
         boundary = read_boundary(space, survey.boundary, polynomials, kernel, exterior, length, tol)
 
     # The strongest amplitude becomes 1, so that float32 has room on both sides.
-    outside = [boundary.amplitude] if boundary else []
+    outside = [boundary.amplitude] if boundary and not one_sided else []
     top = extent(comm, np.append(polynomials[:, AMPLITUDE_ROW, 0], outside))[1]
     polynomials[:, AMPLITUDE_ROW, 0] -= top
-    boundary = boundary and boundary._replace(amplitude=boundary.amplitude - top)
+    boundary = boundary and boundary._replace(
+        amplitude=0.0 if one_sided else boundary.amplitude - top
+    )
     scale, contrast = 4.0**top * gamma.scale, _local_contrast(space, geometry, polynomials)
 
     constants = (boundary.order, boundary.amplitude) if boundary else None
@@ -159,6 +171,7 @@ def read_model(
         gamma.horizon,
         scale,
         constants,
+        one_sided,
     )
     digest = hashlib.sha1(repr(summary).encode() + gamma.fingerprint)
     coordinates = space.mesh.geometry.x[:, : space.mesh.geometry.dim]
@@ -181,6 +194,8 @@ def read_model(
         gaps,
         averaging,
         fingerprint=comm.allreduce(int.from_bytes(digest.digest()), MPI.BXOR),
+        one_sided=one_sided,
+        skew_share=skew,
     )
 
 

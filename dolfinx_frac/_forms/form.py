@@ -141,7 +141,13 @@ def _first_function(u: Expr, v: Expr) -> ufl.Argument | ufl.Coefficient:
 
 
 def fractional_laplacian(
-    u: Expr, v: Expr, s: Coefficient, *, exterior_s: Number | None = None, tol: float = 1e-4
+    u: Expr,
+    v: Expr,
+    s: Coefficient,
+    *,
+    exterior_s: Number | None = None,
+    tol: float = 1e-4,
+    symmetric: bool = True,
 ) -> NonlocalForm:
     """Return the form of (-Δ)^s, whose symbol is |ξ|^(2s), for u = 0 off the mesh.
 
@@ -152,8 +158,9 @@ def fractional_laplacian(
         u: As in `NonlocalForm`.
         v: As in `NonlocalForm`.
         s: The order, in (0, 1), in any form that `FractionalKernel` takes.
-        exterior_s: The order off the mesh; needed if ``s`` varies.
+        exterior_s: The order off the mesh; needed if ``s`` varies and the form is symmetric.
         tol: As in `NonlocalForm`.
+        symmetric: If False, the operator is (-Δ)^s(x) at each x, with the symbol |ξ|^(2 s(x)).
     """
-    kernel, exterior = FractionalKernel(s, Normalisation), Exterior(exterior_s)
+    kernel, exterior = FractionalKernel(s, Normalisation, symmetric=symmetric), Exterior(exterior_s)
     return NonlocalForm(u, v, kernel, exterior=exterior, tol=tol)

@@ -31,6 +31,11 @@ def coefficient_gradient(
         nonzero: A mask of the host's local dofs where either is not zero.
     """
     comm = term.source.mesh.comm
+    if not term.source.kernel.symmetric:
+        raise NotImplementedError(
+            "A kernel with symmetric=False has no gradient with respect to s or kappa. Use the "
+            "symmetric kernel, or finite differences."
+        )
 
     def parts(values: np.ndarray) -> list[tuple[complex, np.ndarray]]:
         imaginary = np.iscomplexobj(values) and anywhere(comm, values.imag.any())

@@ -128,6 +128,8 @@ def add_operators(first: Operator, second: Operator) -> Operator:
 def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
     """Assemble the three parts. Collective."""
     space = model.space
+    if model.one_sided:
+        raise NotImplementedError("symmetric=False needs a constant s and kappa.")
     with workers.stage("cluster tree"):
         strength = nodal_strength(model)
         layout = lay_out(model, passive)
