@@ -83,6 +83,7 @@ def _choose_rules(
     contacts = {FLUX: {EXTERIOR: True}, PRODUCTS: {DISCONTINUOUS: True}}.get(
         model.pairing, contacts
     )
+    unlimited = model.gamma.reach == math.inf
     demands = Demands(
         dim,
         degree,
@@ -93,9 +94,10 @@ def _choose_rules(
         safety=safety_factor(model.contrast, aspect, gap),
         even=plain and model.contrast < 3 and local <= 8 * (dim - 1),
         thin=aspect > 6,
-        horizon=model.gamma.reach < math.inf,
+        horizon=not unlimited,
         window=local <= 8 * (dim - 1) and model.gamma.extends,
         gradient=gradient,
+        power=model.gamma.kernel.is_power() and unlimited and CONTINUOUS in contacts,
         rays=model.gamma.rays,
         edge=model.gamma.edge < math.inf,
     )

@@ -12,6 +12,7 @@ from dolfinx_frac._h2.panels import PanelStore
 from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.layout import Layout
+from dolfinx_frac._pairs.curvature import mend_moments
 from dolfinx_frac._pairs.cut import ChordRule
 from dolfinx_frac._pairs.duffy import Batch
 from dolfinx_frac._pairs.fade import range_of
@@ -21,7 +22,7 @@ from dolfinx_frac._pairs.pairwise import PairIntegrals, ProductRule, Quadrature,
 from dolfinx_frac._pairs.pieces import CHORDS, GRADED, INSIDE, OUTSIDE, PRODUCT, sort_keys
 from dolfinx_frac._pairs.refinement import Refinement, refine_pairs
 from dolfinx_frac._pairs.selection import BLOCK, select_rules
-from dolfinx_frac._pairs.separated import BlockIntegrals, Groups, integrate_blocks
+from dolfinx_frac._pairs.separated import BlockIntegrals, Groups, add_pairs, integrate_blocks
 from dolfinx_frac._pairs.slabs import NoSlabs, Slabs, Slicer
 from dolfinx_frac._pairs.touching import Pairs, find_contacts
 from dolfinx_frac._pairs.window import WindowRule
@@ -170,14 +171,14 @@ class NearField:
         first = table["first"] + self._source(table["first"][:, 1:])
         in_blocks = _Moments(runs(first.ravel(), table["count"].ravel()), moments)
 
+        if layout.rules.criteria.mended_ratio < math.inf:
+            mend_moments(simplices, table, selection, moments)
+
         leftover = find_contacts(simplices, selection.leftover[:, :2])
         close = (leftover.shared == 0) & (not layout.precision.exact_close)
         cross, in_pairs = self._integrate_pairs(Pairs(*(column[close] for column in leftover)))
-        keep = stored[selection.leftover[close, 2]]
-        a, b, block = selection.leftover[close][keep].T
-        at = blocks.starts[block, None] + slots.of_cells[a, :size] * table["slots"][block, 1:]
-        at = at[:, :, None] + slots.of_cells[b, None, :size]
-        np.add.at(blocks.data, at.ravel(), cross[keep].ravel().astype(dtype))
+        where = slots.of_cells, table, blocks.starts
+        add_pairs(selection.leftover[close], cross, *where, blocks.data)
         blocks = blocks._replace(layout=blocks.layout[stored])
         return blocks, leftover.rows[~close], [in_blocks, in_pairs]
 

@@ -10,7 +10,7 @@ from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
 from dolfinx_frac._pairs.chords import along, chord_on_foot, clip_chord, split_chords
 from dolfinx_frac._pairs.duffy import Batch, Stage, integrate_points
 from dolfinx_frac._pairs.integrand import NoWindow, Task, Workspace
-from dolfinx_frac._pairs.pairwise import Recipe
+from dolfinx_frac._pairs.pieces import Recipe
 from dolfinx_frac._pairs.points import POINT, in_space, lay_rule
 from dolfinx_frac._quadrature.duffy import DuffyRules
 from dolfinx_frac._runtime.jit import inlined, signed

@@ -62,12 +62,15 @@ class Stage(NamedTuple):
 @inlined
 def stage_count(rules: DuffyRules, row: int) -> int:
     """Return how many stages the map in this row takes."""
-    return 3 if rules.maps[row].estimate else 1
+    return 3 - rules.maps[row].summed if rules.maps[row].estimate else 1
 
 
 @inlined
 def stage_of(rules: DuffyRules, row: int, k: int) -> Stage:
-    """Return a term of: estimate (full rules) + map (low rules) - estimate (low rules)."""
+    """Return a term of: estimate (full rules) + map (low rules) - estimate (low rules).
+
+    A ``summed`` map takes the last two at once.
+    """
     duffy = rules.maps[row]
     if k == 0:
         return Stage(duffy.estimate or row, 1.0, 1.0, 0)
@@ -91,7 +94,7 @@ def _power(x: Vector, n: int) -> Vector:
 
 
 @internal
-def _radial_weight(
+def radial_weight(
     rules: DuffyRules, row: int, node: int, sigma: Vector, reach: Vector
 ) -> tuple[Vector, Vector]:
     """Return a node's weight for t^(power - 1 - σ) (1 - t)^k up to ``reach``, and its slope in σ.
@@ -99,7 +102,7 @@ def _radial_weight(
     A Gauss node's weight lacks the factor t^-σ, which the points' weights have. An anchor's weight
     is what the Gauss nodes miss of the integral of its Lagrange polynomial.
     """
-    duffy, level = rules.maps[row], log2(reach)
+    duffy, level = rules.maps[row], log2(reach) * (reach < 1.0)
     k, gauss = duffy.shared - 1, rules.gauss[duffy.first : duffy.first + duffy.gauss_nodes]
     if node < len(gauss):
         t = gauss[node].t
@@ -129,9 +132,7 @@ def _radial_weight(
 
 
 @inlined
-def _order_at(
-    task: Task, terms: int, on_face: Barycentric, batch: Batch, work: Workspace
-) -> Vector:
+def order_at(task: Task, terms: int, on_face: Barycentric, batch: Batch, work: Workspace) -> Vector:
     """Return σ at a point of the shared face."""
     sigma, probe = spread(batch.points, 0.0), batch.points[2]
     for side in range(2):
@@ -159,7 +160,7 @@ def integrate_points(
         on_face = spread_four(xs, task.rules.points, q)
         sigma, scale = spread(xs, 0.0), spread(xs, stage.sign * task.rules.weights[q])
         if duffy.anchor_t:  # the points' weights will have this factor t^-σ
-            sigma = _order_at(task, terms, on_face, batch, work)
+            sigma = order_at(task, terms, on_face, batch, work)
             scale *= exp2(sigma * np.log2(duffy.anchor_t))
         for radial in range(duffy.gauss_nodes + duffy.anchors):
             anchor = radial - duffy.gauss_nodes
@@ -185,7 +186,7 @@ def integrate_points(
                             ys, (i, KERNEL_POINT.order)
                         )
                     reach = load(xs, (i, POINT.reach))
-                    weight, slope = _radial_weight(rules, stage.row, radial, sigma, reach)
+                    weight, slope = radial_weight(rules, stage.row, radial, sigma, reach)
                 store(xs, (i, POINT.factor), weight * scale)
                 store(xs, (i, POINT.factor_slope), slope * scale)
             if duffy.facet:

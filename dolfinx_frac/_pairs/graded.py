@@ -8,11 +8,11 @@ of the aspect ratio (the sinh transformation). All other directions are short or
 
 from typing import NamedTuple
 
-from dolfinx_frac._kernels.kernel import PointPairs
-from dolfinx_frac._pairs.duffy import Batch, Stage, integrate_points, lowered
-from dolfinx_frac._pairs.integrand import NoWindow, Task, Workspace
-from dolfinx_frac._pairs.pairwise import Recipe
+from dolfinx_frac._pairs.duffy import Batch, Stage, lowered
+from dolfinx_frac._pairs.integrand import Task, Workspace
+from dolfinx_frac._pairs.pieces import Recipe
 from dolfinx_frac._pairs.points import SIMPLEX, in_cell, set_point
+from dolfinx_frac._pairs.summed import integrate_product
 from dolfinx_frac._quadrature.duffy import DuffyRules
 from dolfinx_frac._quadrature.rules import SimplexRules
 from dolfinx_frac._runtime.jit import inlined, internal, signed
@@ -111,5 +111,4 @@ class GradedRule(NamedTuple):
                         _lay_section(rules, *section, batch.simplices[side], batch.points[side]),
                     )
                     weight = weight * 0.0 + 1.0
-                pairs = PointPairs(n, m, False, True)
-                integrate_points(task, self.duffy, stage, terms, pairs, NoWindow(0), batch, work)
+                integrate_product(task, self.duffy, stage, terms, (n, m), batch, work)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from dolfinx_frac._kernels.kernel import Kernel, KernelValues, PointPairs
@@ -28,6 +29,7 @@ class Workspace(NamedTuple):
     """One thread's small arrays."""
 
     kernel: KernelValues
+    sums: Array  # (pairs, LANES) of γ, over the nodes of a Duffy map
     spare: Array  # (rows, LANES) holds nothing between two calls
 
 
@@ -127,4 +129,5 @@ class Task(NamedTuple):
     def workspace(self, points: int, pairs: int, dtype: DTypeLike) -> Workspace:
         """Make room for rules with this many points on a side, and pairs of points."""
         rows = max(points, len(self.steps) + 4, self.integrand.spare_rows)
-        return Workspace(KernelValues.allocate(self.kernel, pairs, dtype), aligned((rows,), dtype))
+        values = KernelValues.allocate(self.kernel, pairs, dtype)
+        return Workspace(values, aligned((pairs,), dtype, np.empty), aligned((rows,), dtype))

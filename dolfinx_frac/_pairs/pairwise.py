@@ -1,22 +1,25 @@
-"""Integrates the pieces of pairs, LANES with the same recipe at a time."""
+"""Integrates the pieces of pairs, LANES with like recipes at a time."""
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from dolfinx_frac._cells.simplices import Simplices
-from dolfinx_frac._kernels.kernel import PointPairs
-from dolfinx_frac._pairs.duffy import Batch, Stage, integrate_points, lowered, stage_count, stage_of
-from dolfinx_frac._pairs.integrand import NoWindow, Task, Workspace
-from dolfinx_frac._pairs.pieces import PARAMETERS, PRODUCT, Pieces
+from dolfinx_frac._pairs.duffy import Batch, Stage, lowered, stage_count, stage_of
+from dolfinx_frac._pairs.integrand import Task, Workspace
+from dolfinx_frac._pairs.pieces import (
+    DEGREE_BITS,
+    PARAMETERS,
+    PRODUCT,
+    Pieces,
+    Recipe,
+    raise_degrees,
+)
 from dolfinx_frac._pairs.points import SIMPLEX, lay_rule, load_simplex
+from dolfinx_frac._pairs.summed import integrate_product
 from dolfinx_frac._pairs.touching import Pairs
 from dolfinx_frac._quadrature.duffy import DuffyRules
 from dolfinx_frac._runtime.jit import compiled, inlined, signed, unsigned
 from dolfinx_frac._runtime.parts import part
-from dolfinx_frac._simd.lanes import LANES, Array, store
-
-type Recipe = np.record  # one of RECIPE
+from dolfinx_frac._simd.lanes import LANES, Array, prefetch, store
 
 
 class PairIntegrals(NamedTuple):
@@ -53,8 +56,13 @@ class ProductRule(NamedTuple):
         degrees = lowered(stage, recipe.degree[0]), lowered(stage, recipe.degree[1])
         n = lay_rule(task.rules, signed(dim[0]), degrees[0], simplices[0], points[0])
         m = lay_rule(task.rules, signed(dim[1]), degrees[1], simplices[1], points[1])
-        pairs = PointPairs(n, m, False, True)
-        integrate_points(task, self.duffy, stage, terms, pairs, NoWindow(0), batch, work)
+        integrate_product(task, self.duffy, stage, terms, (n, m), batch, work)
+
+
+@inlined
+def _prefetch(start: Array, count: int) -> None:
+    for k in range(0, count + 7, 8):  # a cache line holds 8 numbers
+        prefetch(start, k)
 
 
 @inlined
@@ -104,9 +112,12 @@ def integrate_pieces(
     """Add these pieces, which ``order`` lists sorted by their keys, to their pairs' integrals."""
     size, first = task.integrand.cross_size(), 0
     while first < len(order):
-        key, count, terms = keys[order[first]], 0, 0
-        while count < min(LANES, len(order) - first) and keys[order[first + count]] == key:
-            for row in pairs.rows[pieces.pair[order[first + count]]]:
+        recipe, maps, count, terms = pieces.recipe[order[first]], quadrature.duffy, 0, 0
+        for n in order[first : first + LANES]:
+            if (keys[n] ^ keys[order[first]]) >> DEGREE_BITS:
+                break
+            raise_degrees(recipe, pieces.recipe[n])
+            for row in pairs.rows[pieces.pair[n]]:
                 terms = max(terms, source.terms[row])
             count += 1
         for side in range(2):
@@ -120,7 +131,11 @@ def integrate_pieces(
         for lane in range(LANES):  # the last piece fills the spare lanes
             n = unsigned(order[first + min(lane, count - 1)])
             _load_piece(task, source, pairs, pieces, n, terms, lane, batch, work.kernel.origin)
-        recipe, maps = pieces.recipe[order[first]], quadrature.duffy
+        for n in order[first + count : first + count + LANES]:  # they are scattered in memory
+            _prefetch(pieces.vertices[n, 0, 0], 2 * 4 * 4)
+            _prefetch(pieces.fraction[n], 2)
+            _prefetch(out.cross[pieces.pair[n], 0], size * size)
+            _prefetch(out.moments[pieces.pair[n], 0], 2 * task.integrand.moment_count())
         for k in range(stage_count(maps, signed(recipe.duffy))):
             stage = stage_of(maps, signed(recipe.duffy), k)
             quadrature.integrate(task, recipe, stage, terms, batch, work)

@@ -12,21 +12,25 @@ from dolfinx_frac._simd.lanes import Array
 # the horizon; and a product rule with a smooth window on what lies inside or outside the horizon.
 PRODUCT, GRADED, CHORDS, INSIDE, OUTSIDE = range(5)
 
-# How a piece is integrated. Pieces with equal recipes share the lanes of a vector.
+# How a piece is integrated. Pieces that differ only in the last bytes, the degrees, may share the
+# lanes of a vector.
 RECIPE = np.dtype(
     [
         ("duffy", np.uint8),  # row of DuffyRules.maps
         ("method", np.uint8),
         ("dim", np.uint8, 2),  # by side
-        ("degree", np.uint8, 2),  # by side
-        ("chord_degree", np.uint8),  # CHORDS
         ("split_side", np.uint8),  # CHORDS: the side whose chords are split
         ("lower", np.uint8, 2),  # GRADED, by side: how many vertices are at the lower level
+        ("degree", np.uint8, 2),  # by side
+        ("chord_degree", np.uint8),  # CHORDS
         ("across_degree", np.uint8),  # GRADED: for the difference of the levels
         ("along_degree", np.uint8),  # GRADED: for their mean
     ]
 )
+DEGREE_BITS = 5 * 5  # of a recipe's key
 PARAMETERS = 6  # numbers that a method may keep for each piece
+
+type Recipe = np.record  # one of RECIPE
 
 
 class Pieces(NamedTuple):
@@ -53,6 +57,16 @@ def sort_keys(recipes: Array, keys: Array) -> None:
         for field in range(recipes.shape[1]):
             key = key << 5 | recipes[n, field]
         keys[n] = key
+
+
+@inlined
+def raise_degrees(recipe: Recipe, other: Recipe) -> None:
+    """Make a recipe serve another piece too."""
+    for side in range(2):
+        recipe.degree[side] = max(recipe.degree[side], other.degree[side])
+    recipe.chord_degree = max(recipe.chord_degree, other.chord_degree)
+    recipe.across_degree = max(recipe.across_degree, other.across_degree)
+    recipe.along_degree = max(recipe.along_degree, other.along_degree)
 
 
 class Edge(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._cells.simplices import Simplices
+from dolfinx_frac._cells.simplices import ORDER_ROW, Simplices
 from dolfinx_frac._pairs.horizon import Range
 from dolfinx_frac._pairs.pieces import (
     CHORDS,
@@ -21,7 +21,8 @@ from dolfinx_frac._pairs.pieces import (
 )
 from dolfinx_frac._pairs.slabs import MOST_RANGES, Closeness, Slicer
 from dolfinx_frac._pairs.touching import MOST_PIECES, Pairs
-from dolfinx_frac._quadrature.rules import Criteria
+from dolfinx_frac._quadrature.duffy import EXTERIOR
+from dolfinx_frac._quadrature.rules import Criteria, leeway
 from dolfinx_frac._runtime.jit import compiled, signed
 from dolfinx_frac._simd.geometry import dot
 from dolfinx_frac._simd.lanes import Array
@@ -67,6 +68,8 @@ def refine_pairs(
         grade = signed(max(simplices.grade[a], simplices.grade[b]))
         radial = max(grade, signed(simplices.pole_grade[b]) * (shared == criteria.dim))
         origin, limit = simplices.corners[a, 0], n + criteria.budget
+        order = min(simplices.polynomials[a, ORDER_ROW, 0], simplices.polynomials[b, ORDER_ROW, 0])
+        factor = leeway(criteria, order) if shared < 2 and pairs.contact[k] != EXTERIOR else 1.0
         # With no horizon, this is `touching.split_pair`.
         end = horizon.split(simplices, pairs, k, criteria.dim, pieces, n)
         while n < end:
@@ -93,9 +96,10 @@ def refine_pairs(
             recipe.chord_degree = recipe.split_side = recipe.lower[0] = recipe.lower[1] = 0
             recipe.across_degree = recipe.along_degree = 0
             gap, ratio = max(np.sqrt(dot(link, link)), cut.gap), criteria.ratio[mapped]
+            extra = cut.method == CHORDS
             degrees = (
-                needed_degree(ratio[shape.dims[0]], basis, gap, x.length) + (cut.method == CHORDS),
-                needed_degree(ratio[shape.dims[1]], basis, gap, y.length) + (cut.method == CHORDS),
+                needed_degree(ratio[shape.dims[0]], basis, gap * factor, x.length) + extra,
+                needed_degree(ratio[shape.dims[1]], basis, gap * factor, y.length) + extra,
             )
             degree = max(degrees[0], degrees[1], cut.degree)
             tops = criteria.top_degree[shape.dims[0]], criteria.top_degree[shape.dims[1]]

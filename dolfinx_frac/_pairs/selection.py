@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dolfinx_frac._cells.simplices import Simplices
+from dolfinx_frac._cells.simplices import ORDER_ROW, Simplices
+from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._pairs.horizon import Range
-from dolfinx_frac._quadrature.rules import Criteria
-from dolfinx_frac._runtime.jit import compiled, inlined
+from dolfinx_frac._quadrature.rules import MENDED_DEGREE, Criteria, leeway
+from dolfinx_frac._runtime.jit import compiled, inlined, signed
 from dolfinx_frac._simd.geometry import Triple, dot, load_triple, minus
 from dolfinx_frac._simd.lanes import (
     LANES,
@@ -29,7 +30,7 @@ from dolfinx_frac._simd.lanes import (
 
 # A pair of leaves. Each field has the rows' value, then the columns'. Facets are always columns.
 BLOCK = np.dtype([("first", np.int64, 2), ("count", np.int64, 2), ("slots", np.int64, 2)])
-_DIAMETER = 4  # the record that follows the corners in `select_rules`' workspace
+_SIZE = 4  # the record after the corners in `select_rules`' workspace: diameter and order
 
 
 class Selection(NamedTuple):
@@ -48,7 +49,7 @@ def select_rules(
     size = rows @ -(-columns // LANES)
     leftover = np.empty((rows @ columns, 3), np.int32)
     out = Selection(np.empty(size, np.uint8), np.empty(size, np.uint16), leftover)
-    count = _select(simplices, blocks, criteria, horizon, aligned((_DIAMETER + 1, 3), dtype), out)
+    count = _select(simplices, blocks, criteria, horizon, aligned((_SIZE + 1, 3), dtype), out)
     return out._replace(leftover=leftover[:count])
 
 
@@ -73,13 +74,18 @@ def _gap(simplices: Simplices, row: int, origin: Triple, columns: Array, dim: in
 
 
 @inlined
-def _cheapest(criteria: Criteria, least: int, ratio: Vector, wanted: Vector) -> tuple[int, Vector]:
+def _cheapest(
+    criteria: Criteria, least: int, cells: bool, ratio: Vector, wanted: Vector
+) -> tuple[int, Vector]:
     """Return the cheapest degree, and the wanted lanes for which it suffices."""
     best, taken, lowest = 0, wanted * 0.0, total(wanted) * criteria.pair_cost * 8.0
     degree = least
     while degree <= criteria.block_degree:
         rule = criteria.span[criteria.dim, degree]
-        missed = wanted * (ratio < criteria.ratio[0, criteria.dim, rule.degree])
+        needed = criteria.ratio[0, criteria.dim, rule.degree]
+        if cells and rule.degree == MENDED_DEGREE:
+            needed = min(needed, criteria.mended_ratio)
+        missed = wanted * (ratio < needed)
         cost = rule.count**2 + total(missed) * (criteria.pair_cost + rule.count**2 / 8.0)
         if cost < lowest:
             best, taken, lowest = rule.degree, wanted - missed, cost
@@ -104,13 +110,14 @@ def _select(
         start, end = block.first[0], block.first[1] + block.count[1]
         origin = _corner(simplices, start, 0, (0.0, 0.0, 0.0))
         for first in range(block.first[1], end, LANES):
-            grade = 0
+            grade, cells = 0, simplices.kind[first] != FACET
             for lane in range(LANES):
                 column = min(first + lane, end - 1)
                 for c in range(4):
                     x = _corner(simplices, column, c, origin)
                     columns[c, 0, lane], columns[c, 1, lane], columns[c, 2, lane] = x
-                columns[_DIAMETER, 0, lane] = simplices.diameter[column]
+                columns[_SIZE, 0, lane] = simplices.diameter[column]
+                columns[_SIZE, 1, lane] = simplices.polynomials[column, ORDER_ROW, 0]
                 grade = max(grade, simplices.grade[column])
             for row in range(start, start + block.count[0]):
                 lanes = (1 << min(end - first, LANES)) - 1
@@ -118,10 +125,13 @@ def _select(
                     lanes &= -1 << min(max(row - first, 0), LANES)
                 gap = _gap(simplices, row, origin, columns, dim)
                 wanted = from_bits(columns, lanes) * (gap < horizon.radius)
-                ratio = gap / max(load(columns, (_DIAMETER, 0)), simplices.diameter[row])
+                ratio = gap / max(load(columns, (_SIZE, 0)), simplices.diameter[row])
+                order = min(load(columns, (_SIZE, 1)), simplices.polynomials[row, ORDER_ROW, 0])
+                ratio *= leeway(criteria, order * signed(cells))
                 least = max(grade, simplices.grade[row]) + criteria.separated_excess
                 whole = wanted * horizon.covers(simplices.corners[row], origin, columns, dim)
-                degree, taken = _cheapest(criteria, max(least, criteria.least_degree), ratio, whole)
+                least = max(least, criteria.least_degree)
+                degree, taken = _cheapest(criteria, least, cells, ratio, whole)
                 out.degree[done], out.lanes[done], done = degree, to_bits(taken), done + 1
                 missed = to_bits(wanted - taken)
                 for lane in range(LANES if missed else 0):

@@ -194,3 +194,15 @@ def integrate_blocks(
         moments = out.moments[middle:last]
         _write_moments(task, task.dim - facet, columns, groups, work.spare, moments)
         recorded, stored = last, stored + height * width
+
+
+@compiled
+def add_pairs(
+    pairs: Array, cross: Array, slots: Array, blocks: Array, starts: Array, out: Array
+) -> None:
+    """Add the cross terms of pairs, as in `Selection.leftover`, to blocks with these starts."""
+    for k in range(len(pairs)):
+        rows, columns, width = slots[pairs[k, 0]], slots[pairs[k, 1]], blocks[pairs[k, 2]].slots[1]
+        for a in range(cross.shape[1] if width else 0):
+            for b in range(cross.shape[1]):
+                out[unsigned(starts[pairs[k, 2]] + rows[a] * width + columns[b])] += cross[k, a, b]

@@ -10,8 +10,7 @@ from typing import NamedTuple
 from dolfinx_frac._kernels.kernel import KERNEL_POINT, PointPairs
 from dolfinx_frac._pairs.duffy import Batch, Stage, integrate_points
 from dolfinx_frac._pairs.integrand import Task, Workspace
-from dolfinx_frac._pairs.pairwise import Recipe
-from dolfinx_frac._pairs.pieces import OUTSIDE
+from dolfinx_frac._pairs.pieces import OUTSIDE, Recipe
 from dolfinx_frac._pairs.points import SIMPLEX, lay_rule
 from dolfinx_frac._quadrature.duffy import DuffyRules
 from dolfinx_frac._runtime.jit import inlined, signed

@@ -10,6 +10,7 @@ from dolfinx_frac._quadrature.horizon import cut_rules, smooth_step
 from dolfinx_frac._quadrature.maps import duffy_rules
 from dolfinx_frac._quadrature.rules import (
     DEGREES,
+    MENDED_DEGREE,
     Criteria,
     Rules,
     SlabRules,
@@ -46,6 +47,8 @@ _HIGHEST_SPLIT_DEGREE = (31, 25, 15)
 # factor for each dimension, and most at the low degrees that a tol above this one gives.
 _FLAT_RATIO, _FLAT_FACTOR, _FLAT_TOL = 0.25, (1.0, 5.0, 1.0), 3e-3
 _FADED_TOL = 1e-2  # what the cut at the end of a fading kernel is integrated to
+_MENDED = 1.35  # the distance that the mended rule needs, over that of the next degree
+_ORDER_GAIN = 0.6  # see `leeway`
 _PAIR_COST = 60  # of integrating one pair on its own, in evaluations of the kernel on all lanes
 
 
@@ -64,6 +67,7 @@ class Demands(NamedTuple):
     horizon: bool
     window: bool  # whether γ is smooth across the horizon, and the cells suit a window
     gradient: bool
+    power: bool  # whether γ is a plain power with no horizon, and multiplies differences
     rays: Rays = POWER_RAYS
     edge: bool = True  # whether γ has one at the horizon, and has not faded there
 
@@ -110,7 +114,8 @@ def build_rules(demands: Demands) -> Rules:
         demands.even,
         demands.rays,
     )
-    simplex = simplex_rules(dim)
+    simplex, plain = simplex_rules(dim), linear and demands.power and dim == 3
+    mended = plain and far == MENDED_DEGREE + 1 and not demands.gradient
     criteria = Criteria(
         dim,
         simplex.span,
@@ -119,12 +124,14 @@ def build_rules(demands: Demands) -> Rules:
         basis_degree=basis,
         separated_excess=basis - (demands.degree == 1 and demands.continuous) - linear,
         far_degree=far,
-        least_degree=least,
+        least_degree=MENDED_DEGREE if mended else least,
         block_degree=min(far + 5, 11 + max(basis, 2), split),
         split_degree=split,
         top_degree=np.array([_top_degree(simplex.span, m, dim, split) for m in range(4)]),
         budget=(256, 16384 if demands.horizon else 2048, 32768)[dim - 1],
         pair_cost=_PAIR_COST,
+        mended_ratio=_MENDED * ratio[0, dim, far] if mended else np.inf,
+        order_gain=_ORDER_GAIN * plain,
     )
     slabs = None
     if demands.thin:

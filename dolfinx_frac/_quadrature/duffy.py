@@ -23,6 +23,7 @@ DUFFY_MAP = np.dtype(
         ("shared", np.int64),  # vertices, k + 1; if 0, the map is the identity
         ("continuous", bool),
         ("facet", bool),
+        ("summed", bool),  # whether only γ differs between the nodes
         ("power", np.int64),  # d - k, and 2 more if continuous
         ("degree", np.int64),  # of the polynomial in t
         ("face_degree", np.int64),  # of the rule for z

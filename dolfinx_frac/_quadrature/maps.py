@@ -93,6 +93,7 @@ def duffy_rules(
                 index[contact, k + 1, j] = add(
                     **kind,
                     face_degree=j + (j == 2) + polynomial,
+                    summed=continuous and not (polynomial or slope) and len(gauss) > first,
                     first=first,
                     gauss_nodes=len(gauss) - first,
                     estimate=estimate if j and share <= _MOST_SHARE else 0,

@@ -7,8 +7,10 @@ import numpy as np
 
 from dolfinx_frac._quadrature.duffy import DuffyRules
 from dolfinx_frac._quadrature.simplex import TOP_DEGREE, exact_degree, simplex_rule
+from dolfinx_frac._runtime.jit import inlined
 
 DEGREES = max(TOP_DEGREE) + 1
+MENDED_DEGREE = 3  # of the rule that `_pairs/curvature.py` mends
 SPAN = np.dtype([("first", np.int64), ("count", np.int64), ("degree", np.int64)])
 
 
@@ -36,6 +38,17 @@ class Criteria(NamedTuple):
     top_degree: np.ndarray  # likewise by the dimension of a side, as lower ones have fewer points
     budget: int  # pieces of one pair, beyond which bisection gives up
     pair_cost: int
+    mended_ratio: float  # what the mended rule needs between two cells; infinite if there is none
+    order_gain: float  # see `leeway`
+
+
+@inlined
+def leeway(criteria: Criteria, order: float) -> float:
+    """Return a factor on the distance of a pair that shares a vertex or nothing.
+
+    The higher the order, the less of the energy such pairs hold.
+    """
+    return max(order - 0.5, 0.0) * criteria.order_gain + 1.0
 
 
 class CutRules(NamedTuple):

@@ -46,18 +46,11 @@ def log2(_: object, vector: Lanes) -> Intrinsic:
 
     def emit(context: BaseContext, builder: IRBuilder, sig: Signature, values: Values) -> ir.Value:
         real, whole = values[0].type, ir.VectorType(ir.IntType(width), vector.width)
-        shift = filled(whole, _MANTISSA[width])
-        bits = builder.bitcast(values[0], whole)
-        lowest = builder.bitcast(filled(real, 0.5**0.5), whole)
-        exponent = builder.ashr(builder.sub(bits, lowest), shift)
-        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), real)
-        series = _polynomial(
-            builder,
-            lambda m: np.log2(1 + m),
-            _LOG_DEGREE[width],
-            [0.5**0.5 - 1, 2**0.5 - 1],
-            builder.fsub(mantissa, filled(real, 1.0)),
-        )
+        bits, one = builder.bitcast(values[0], whole), builder.bitcast(filled(real, 1.0), whole)
+        exponent = builder.ashr(builder.sub(bits, one), filled(whole, _MANTISSA[width]))
+        fraction = builder.and_(bits, filled(whole, 2 ** _MANTISSA[width] - 1))
+        mantissa = builder.bitcast(builder.or_(fraction, one), real)
+        series = _polynomial(builder, np.log2, _LOG_DEGREE[width], [1.0, 2.0], mantissa)
         narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), vector.width))
         return builder.fadd(builder.sitofp(narrow, real), series)
 
