@@ -17,7 +17,9 @@ from dolfinx_frac._forms.inspection import Parts, assemble_parts, plot_blocks, t
 from dolfinx_frac._forms.lifting import apply_lifting
 from dolfinx_frac._forms.matrix import assemble_matrix
 from dolfinx_frac._forms.vector import assemble_scalar, assemble_vector
+from dolfinx_frac._problems.estimate import estimate_error
 from dolfinx_frac._problems.linear import LinearProblem
+from dolfinx_frac._problems.marking import mark
 from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.preconditioner import Preconditioner
 from dolfinx_frac._runtime.collective import AccuracyWarning
@@ -39,7 +41,9 @@ __all__ = [
     "assemble_scalar",
     "assemble_vector",
     "derivative",
+    "estimate_error",
     "fractional_laplacian",
+    "mark",
     "plot_blocks",
     "to_dense",
     "volume_constraint",

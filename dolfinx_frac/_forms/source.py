@@ -68,10 +68,10 @@ class Source:
         """The tolerance that the user gave."""
         return self._tol
 
-    def retuned(self, tol: float, overrides: Mapping[str, float]) -> "Source":
-        """Return the source with other settings, for passing use: its operators die with it."""
+    def retuned(self, overrides: Mapping[str, float]) -> "Source":
+        """Return the source with more overrides, for passing use: its operators die with it."""
         source = copy.copy(self)
-        source._tol, source._overrides = tol, {**self._overrides, **overrides}
+        source._overrides = {**self._overrides, **overrides}
         source.given_kernel = copy.copy(self.given_kernel)
         source.latest, source._settings, source._embeddings = {}, {}, {}
         return source

@@ -16,6 +16,7 @@ from dolfinx_frac._operator.transport import Transport, cluster, find_halo
 from dolfinx_frac._quadrature.demands import Demands, build_rules
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
 from dolfinx_frac._quadrature.horizon import best_accuracy
+from dolfinx_frac._quadrature.rough import roughened
 from dolfinx_frac._quadrature.rules import Rules
 from dolfinx_frac._quadrature.settings import safety_factor
 from dolfinx_frac._runtime.collective import extent, warn
@@ -102,6 +103,8 @@ def _choose_rules(
         edge=model.gamma.edge < math.inf,
     )
     rules, tol = build_rules(demands), demands.tol
+    if model.settings.spared_degrees:
+        rules = roughened(rules, degree, model.settings.spared_degrees)
     size = extent(model.space.comm, simplices.diameter)[1] / model.gamma.horizon
     if demands.edge and tol < 0.999 * (best := best_accuracy(dim, rules.cut, size)):
         message = (

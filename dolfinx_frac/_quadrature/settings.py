@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     leaf_size: int  # cells in a leaf cluster
     admissibility: float  # gap between far clusters, over the larger diameter
     single_precision: bool  # whether float32 may be used where the mesh allows
+    spared_degrees: int = 0  # for error estimates; see `roughened`
 
 
 def choose_settings(
