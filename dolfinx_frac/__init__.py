@@ -12,6 +12,7 @@ _stack.require_dolfinx()
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel
 from dolfinx_frac._forms.constraints import volume_constraint
 from dolfinx_frac._forms.derivative import derivative
+from dolfinx_frac._forms.exterior_data import exterior_condition
 from dolfinx_frac._forms.form import NonlocalForm, fractional_laplacian
 from dolfinx_frac._forms.inspection import Parts, assemble_parts, plot_blocks, to_dense
 from dolfinx_frac._forms.lifting import apply_lifting
@@ -42,6 +43,7 @@ __all__ = [
     "assemble_vector",
     "derivative",
     "estimate_error",
+    "exterior_condition",
     "fractional_laplacian",
     "mark",
     "plot_blocks",

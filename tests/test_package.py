@@ -26,6 +26,7 @@ LAYERS = [
     "_kernels",
     "_quadrature",
     "_elements",
+    "_tiles",
     "_h2",
     "_cells",
     "_pairs",

@@ -21,10 +21,11 @@ def require_finite_energy(
     """
     if anywhere(model.space.comm, np.any(model.must_vanish & nonzero)):
         raise ValueError(
-            "The energy is infinite: u is free or nonzero at a dof on the mesh's boundary where "
-            "s + s_exterior >= 1, and the exterior has u = 0. Add a Dirichlet condition u = 0 on "
-            "the boundary facets; for nonzero data, mesh a collar and let the data fall to 0 at "
-            "its outer boundary."
+            "The energy is infinite: at a dof on the mesh's boundary where s + s_exterior >= 1, u "
+            "is free or differs from its value off the mesh, which is 0 by default. Add a "
+            "Dirichlet condition u = 0 on the boundary facets; for nonzero data, let "
+            "exterior_condition(value, V) be the only condition there. The energy A(u, u) of such "
+            "data is not available: integrate over the mesh alone, with no exterior."
         )
     if model.jumps and model.jumps.where and _can_jump(model, nonzero, operands):
         raise ValueError(

@@ -50,14 +50,15 @@ class Space(Cells):
         """Extend values at the owned dofs to the local ones. Collective."""
         return self.summed(np.pad(owned, (0, len(self.global_dofs) - self.owned)))
 
-    def _assembled(self, values: np.ndarray) -> np.ndarray:
+    def assembled(self, values: np.ndarray) -> np.ndarray:
+        """Add up values (owned cells, dofs of a cell) at the owned dofs. Collective."""
         local = np.bincount(self.cell_dofs.ravel(), values.ravel(), len(self.global_dofs))
         return self.summed(local)[: self.owned]
 
     def around_dofs(self, values: np.ndarray) -> np.ndarray:
         """Sum a value of each owned cell over the cells around each owned dof. Collective."""
-        return self._assembled(np.repeat(values, self.element.size))
+        return self.assembled(np.repeat(values, self.element.size))
 
     def dof_volumes(self) -> np.ndarray:
         """Return the integral of each owned dof's basis function, of any sign. Collective."""
-        return self._assembled(np.outer(self.cell_volumes(), self.element.means()))
+        return self.assembled(np.outer(self.cell_volumes(), self.element.means()))

@@ -42,7 +42,7 @@ def volume_constraint(value: Value, cells: ArrayLike, V: fem.FunctionSpace) -> f
     """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-    dofs = _cell_dofs(V)
+    dofs = cell_dofs(V)
     with together(V.mesh.comm):
         cells = np.asarray(cells)
         if cells.size and cells.dtype.kind not in "iu":
@@ -55,16 +55,16 @@ def volume_constraint(value: Value, cells: ArrayLike, V: fem.FunctionSpace) -> f
                 f"cells must be local cell indices from 0 to {len(dofs) - 1}, but they range from "
                 f"{cells.min()} to {cells.max()}."
             )
-        _check_value(value, V)
+        check_value(value, V)
     cells = cells.astype(np.intp)
-    condition = _condition_on(dofs[cells].ravel(), value, V)
+    condition = condition_on(dofs[cells].ravel(), value, V)
     VOLUMES[condition] = value, cells
     return condition
 
 
-def _condition_on(listed: np.ndarray, value: Value, V: fem.FunctionSpace) -> fem.DirichletBC:
+def condition_on(listed: np.ndarray, value: Value, V: fem.FunctionSpace) -> fem.DirichletBC:
     """Fix the entries that any rank lists. Collective."""
-    dofs, whole = _cell_dofs(V), not len(V.component())
+    dofs, whole = cell_dofs(V), not len(V.component())
     fixed = np.flatnonzero(marked(V.dofmap.index_map, V.dofmap.index_map_bs, listed))
     fixed, block = fixed.astype(np.int32), V.dofmap.bs
     if isinstance(value, fem.Constant):
@@ -76,17 +76,18 @@ def _condition_on(listed: np.ndarray, value: Value, V: fem.FunctionSpace) -> fem
     if whole:
         return fem.dirichletbc(value, fixed[::block] // block)
     partner = np.zeros(dofs.max(initial=0) + 1, np.int32)
-    partner[dofs] = _cell_dofs(value.function_space)
+    partner[dofs] = cell_dofs(value.function_space)
     return fem.dirichletbc(value, [fixed, partner[fixed]], V)
 
 
-def _cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
+def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
     """Return the entries of a vector that belong to each cell, owned or not."""
     nodes, block = space.dofmap.list, space.dofmap.bs
     return (block * nodes[:, :, None] + np.arange(block)).reshape(-1, block * nodes.shape[1])
 
 
-def _check_value(value: Value, space: fem.FunctionSpace) -> None:
+def check_value(value: Value, space: fem.FunctionSpace) -> None:
+    """Raise unless a condition on this space can take the value."""
     if isinstance(value, fem.Function):
         own = value.function_space
         collapsed = own.ufl_element() == space.ufl_element() and not len(own.component())
@@ -114,25 +115,24 @@ def _check_value(value: Value, space: fem.FunctionSpace) -> None:
         present_value(value, "value")
 
 
+def values_at(value: Value, size: int, x: np.ndarray) -> np.ndarray:
+    """Return a number or a callable with this many components at points (3, n), checked."""
+    values = np.asarray(value(x) if callable(value) else value)
+    if np.iscomplexobj(values) and values.imag.any():
+        require_scalar_type(np.complex128, "value")
+    if size == 1:
+        real = one_per_point(values.real, x.shape[1], "value")
+        return real + 1j * values.imag.ravel() if np.any(values.imag) else real.copy()
+    if values.shape not in ((), (size, x.shape[1])):
+        raise ValueError(f"value gave shape {values.shape}, not {(size, x.shape[1])}.")
+    return np.broadcast_to(values if values.imag.any() else values.real, (size, x.shape[1])).copy()
+
+
 def _interpolated(value: Value, space: fem.FunctionSpace) -> fem.Function:
     """Interpolate a number or a callable. Collective."""
     function, size = fem.Function(space), int(np.prod(space.value_shape))
-
-    def checked(x: np.ndarray) -> np.ndarray:
-        values = np.asarray(value(x) if callable(value) else value)
-        if np.iscomplexobj(values) and values.imag.any():
-            require_scalar_type(np.complex128, "value")
-        if size == 1:
-            real = one_per_point(values.real, x.shape[1], "value")
-            return real + 1j * values.imag.ravel() if np.any(values.imag) else real.copy()
-        if values.shape not in ((), (size, x.shape[1])):
-            raise ValueError(f"value gave shape {values.shape}, not {(size, x.shape[1])}.")
-        return np.broadcast_to(
-            values if values.imag.any() else values.real, (size, x.shape[1])
-        ).copy()
-
     with together(space.mesh.comm):
-        function.interpolate(checked)
+        function.interpolate(lambda x: values_at(value, size, x))
     function.x.scatter_forward()
     return function
 

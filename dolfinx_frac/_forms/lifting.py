@@ -15,6 +15,13 @@ from dolfinx_frac._forms.constraints import (
     constrained_axis,
     dirichlet_data,
 )
+from dolfinx_frac._forms.exterior_data import (
+    Extension,
+    extension_of,
+    exterior_conditions,
+    require_exterior,
+    unmatched_data,
+)
 from dolfinx_frac._forms.fields import local_arrays
 from dolfinx_frac._forms.posedness import warn_of_fading_data
 from dolfinx_frac._forms.products import Product, add_to_fields
@@ -29,7 +36,14 @@ from dolfinx_frac._forms.split import (
 )
 from dolfinx_frac._forms.terms import Term
 from dolfinx_frac._operator.operator import Operator
-from dolfinx_frac._runtime.collective import anywhere
+from dolfinx_frac._runtime.collective import anywhere, warn
+
+_UNEXTENDED = (
+    "assemble_vector took a Function u_n of this space to be zero off the mesh, and this lifting "
+    "does not change that. If b has a term c A(u_n, v) in which u_n should have the exterior data, "
+    "first call apply_lifting(b, [c * A], [bcs], x0=[u_n.x.petsc_vec], alpha=-1); or use "
+    "LinearProblem, which does so."
+)
 
 
 def apply_lifting(
@@ -44,7 +58,8 @@ def apply_lifting(
 ) -> None:
     """Subtract ``alpha * Σ_j A_j (g_j - x0_j)`` from b, where g_j is Dirichlet data. Collective.
 
-    The caller then sums the ghost entries and sets the constrained ones, as in DOLFINx.
+    With an `exterior_condition`, g_j goes on off the mesh, where x0_j is zero. The caller then sums
+    the ghost entries and sets the constrained ones, as in DOLFINx.
 
     Args:
         b: A ghosted vector, a nest of them, or a monolithic vector as DOLFINx makes it.
@@ -62,9 +77,24 @@ def apply_lifting(
     conditions = [as_conditions(given) for given in bcs or [()] * len(blocks.columns)]
     if len(conditions) != len(blocks.columns):
         raise ValueError(f"bcs must have {len(blocks.columns)} lists, one for each trial space.")
+    for column, own in enumerate(conditions):
+        _read_exterior_data([row[column] for row in blocks.forms], own, bool(x0))
     operators = _lift(b, blocks, conditions, x0 or None, present_value(alpha, "alpha"))
     for form, (column, own) in operators.items():
         warn_of_fading_data(form, own, conditions[column])
+
+
+def _read_exterior_data(
+    forms: list[SplitForm | None], bcs: list[fem.DirichletBC], shifted: bool
+) -> None:
+    """Check and refresh the exterior conditions of one trial space. Collective."""
+    terms = [term for form in forms if form for term in form.terms]
+    for condition in exterior_conditions(bcs):
+        condition.refresh()
+        if any(condition.component_of(t.by_number()[1].embedding) is not None for t in terms):
+            require_exterior(condition, terms)
+            forgotten, condition.unextended = condition.unextended and not shifted, False
+            warn(condition.space.mesh.comm, _UNEXTENDED if forgotten else None)
 
 
 def lift(
@@ -102,19 +132,30 @@ def _lift(
             if not form.terms:
                 continue
             data, nonzero = dirichlet_data(form.spaces[1], bcs, shift)
-            if anywhere(form.spaces[1].mesh.comm, data.any()):
+            exterior = exterior_conditions(bcs)
+            if exterior or anywhere(form.spaces[1].mesh.comm, data.any()):
                 free = constrained_axis(form.spaces[0], sum(conditions, [])).free
-                products += [_product(t, -alpha * data, nonzero, free, i) for t in form.terms]
+                unmatched = unmatched_data(form.spaces[1], bcs) if exterior else nonzero
+                for term in form.terms:
+                    extension = extension_of(term, bcs, -alpha * term.scale())
+                    mask = unmatched if extension else nonzero
+                    products.append(_product(term, -alpha * data, mask, free, i, extension))
                 lifted.append((j, form))
         operators = iter(add_to_fields(products, arrays))
     return {form: (j, [next(operators) for _ in form.terms]) for j, form in lifted}
 
 
 def _product(
-    term: Term, data: np.ndarray, nonzero: np.ndarray, free: np.ndarray, field: int
+    term: Term,
+    data: np.ndarray,
+    nonzero: np.ndarray,
+    free: np.ndarray,
+    field: int,
+    extension: Extension | None,
 ) -> Product:
     test, trial = (operand.embedding for operand in term.by_number())
     request = Request(
         term.source, test.host, test.reach(free), trial.reach(nonzero), None, term.transposed
     )
-    return Product(request, term.scale() * trial.to_host(data), test, field)
+    values = term.scale() * trial.to_host(data)
+    return Product(request, values, test, field, extension is not None, extension)

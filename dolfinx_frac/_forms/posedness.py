@@ -7,8 +7,9 @@ from dolfinx import fem
 
 from dolfinx_frac._cells.simplices import outward_normals
 from dolfinx_frac._cells.space import Space
-from dolfinx_frac._forms.constraints import constrained_axis, dirichlet_data
+from dolfinx_frac._forms.constraints import constrained_axis
 from dolfinx_frac._forms.embedding import Embedding, marked
+from dolfinx_frac._forms.exterior_data import unmatched_data
 from dolfinx_frac._forms.shell import Axis
 from dolfinx_frac._forms.split import SplitForm
 from dolfinx_frac._operator.operator import Operator
@@ -16,13 +17,14 @@ from dolfinx_frac._runtime.collective import anywhere, warn
 
 _POINT_CONDITIONS = (
     "The problem is ill-posed: with s <= 1/2, a condition on the boundary alone has no effect as "
-    "the mesh is refined. Fix u on a volume with volume_constraint, or pass exterior=Exterior()."
+    "the mesh is refined. Fix u on a volume with volume_constraint; or pass exterior=Exterior(), "
+    "and give nonzero data with exterior_condition."
 )
 _FADING_DATA = (
     "The nonzero boundary data have no effect as the mesh is refined: with s <= 1/2 the solution "
-    "feels only its values off the mesh, and the exterior has u = 0 there. Mesh a collar around "
-    "the domain and give the data on it with volume_constraint. For constant data g, solve for "
-    "u - g with zero data instead."
+    "feels only its values off the mesh, and the exterior has other values there, by default 0. "
+    "Give the data with exterior_condition(value, V) in place of the Dirichlet condition; or mesh "
+    "a collar around the domain, and give them on it with volume_constraint."
 )
 
 
@@ -56,7 +58,7 @@ def warn_of_fading_data(
     space = form.spaces[1]
     if not components:
         return False
-    nonzero = dirichlet_data(space, bcs)[1]
+    nonzero = unmatched_data(space, bcs)
     if not anywhere(space.mesh.comm, nonzero.any()):
         return False
     free = constrained_axis(space, bcs).free

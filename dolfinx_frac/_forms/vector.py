@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from dolfinx_frac._forms.blocks import Linear, is_blocked, linear_forms
 from dolfinx_frac._forms.constraints import constrained_axis
+from dolfinx_frac._forms.exterior_data import extension_of, left_to_lifting
 from dolfinx_frac._forms.fields import create_vector, fields_of, local_arrays
 from dolfinx_frac._forms.gradient import coefficient_gradient
 from dolfinx_frac._forms.products import Product, add_to_fields, nonzero_dofs, times
@@ -33,9 +34,13 @@ def _gradient(term: Term) -> np.ndarray:
 
 
 def add_linear_forms(
-    b: PETSc.Vec, forms: Sequence[SplitForm | None], bcs: list[fem.DirichletBC]
+    b: PETSc.Vec, forms: Sequence[SplitForm | None], bcs: list[fem.DirichletBC] | None
 ) -> None:
-    """Add each field's form to a ghosted vector, sparing the rows that ``bcs`` fix. Collective."""
+    """Add each field's form to a ghosted vector. Collective.
+
+    The rows that ``bcs`` fix are spared, and their exterior data extend the known functions. None
+    says that the caller has yet to apply the conditions.
+    """
     given = {k: form for k, form in enumerate(forms) if form is not None}
     ghosts = any(f.compiled or any(t.varied is not None for t in f.terms) for f in given.values())
     spaces = [form and form.spaces[0] for form in forms]
@@ -44,19 +49,31 @@ def add_linear_forms(
         for k, form in given.items():
             if form.compiled is not None:
                 fem.assemble_vector(arrays[k], form.compiled)
-            free = constrained_axis(form.spaces[0], bcs).free if form.terms else np.zeros(0)
+            free = constrained_axis(form.spaces[0], bcs or []).free if form.terms else np.zeros(0)
             for term in form.terms:
                 if term.varied is not None:
                     arrays[k] += _gradient(term)
-                    continue
-                tested, known = term.by_number()
-                test, values = tested.embedding, known.values()
-                nonzero = nonzero_dofs(test.host, values)
-                request = Request(
-                    term.source, test.host, test.reach(free), nonzero, [values], term.transposed
-                )
-                products.append(Product(request, term.scale() * values, test, k))
+                else:
+                    products.append(_product(term, free, k, bcs))
         add_to_fields(products, arrays)
+
+
+def _product(
+    term: Term, free: np.ndarray, field: int, bcs: list[fem.DirichletBC] | None
+) -> Product:
+    tested, known = term.by_number()
+    test, values, scale = tested.embedding, known.values(), term.scale()
+    nonzero, extension = nonzero_dofs(test.host, values), extension_of(term, bcs or (), scale)
+    continued = left_to_lifting(term) if bcs is None else extension is not None
+    request = Request(
+        term.source,
+        test.host,
+        test.reach(free),
+        nonzero & (not continued),
+        [values],
+        term.transposed,
+    )
+    return Product(request, scale * values, test, field, continued, extension)
 
 
 def assemble_vector(
@@ -97,7 +114,7 @@ def assemble_vector(
     elif has_parts(L):
         forms += [None] * (len(fields_of(b)) - len(forms))
     if any(forms):
-        add_linear_forms(b, forms, [])
+        add_linear_forms(b, forms, None)
     return b
 
 

@@ -176,10 +176,14 @@ class FarField:
 
     def sweep_from_facets(self, charges: np.ndarray) -> np.ndarray:
         """Do as `sweep` does with the couplings of `to_exterior`, without them. Collective."""
+        return self.sweep_once(charges, self.to_exterior)
+
+    def sweep_once(self, charges: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """Do so from the second clusters of some far blocks to the first. Collective."""
         passes, charges, potentials = self.bases.passes, charges.copy(), np.zeros_like(charges)
         for x in charges:
             passes.up(x)
-        potentials[:, : passes.size] = self.bases.potentials(self.to_exterior, charges)
+        potentials[:, : passes.size] = self.bases.potentials(pairs, charges)
         for y in potentials:
             passes.down(y)
         return potentials

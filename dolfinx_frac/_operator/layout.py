@@ -12,7 +12,7 @@ from dolfinx_frac._h2.partition import Partition, Separation, partition_blocks
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._operator.precision import Precision, choose_precision, local_stretch
 from dolfinx_frac._operator.slots import Slots, number_slots
-from dolfinx_frac._operator.transport import Transport, cluster, find_halo
+from dolfinx_frac._operator.transport import Clustered, Transport, cluster, find_halo
 from dolfinx_frac._quadrature.demands import Demands, build_rules
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
 from dolfinx_frac._quadrature.horizon import best_accuracy
@@ -40,19 +40,25 @@ class Layout(NamedTuple):
 def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout:
     """Arrange the simplices, leaving out pairs of the owned cells in a mask. Collective."""
     comm, dim, settings = model.space.comm, model.space.dim, model.settings
-    own, tree, route, order = cluster(comm, model.simplices(passive), dim, settings.leaf_size)
-    leaves = np.flatnonzero(tree.child < 0)
-    leaves = leaves[np.argsort(tree.start[leaves])]
+    clustered = cluster(comm, model.simplices(passive), dim, settings.leaf_size)
+    own, tree = clustered.simplices, clustered.tree
     stretch = extent(comm, (own.diameter**dim / own.measure)[own.kind != FACET])[1]
     local = local_stretch(model.space)
-    precision = choose_precision(model, own, tree, leaves, stretch, local)
-    rules = _choose_rules(model, own, stretch, local, gradient)
+    precision = choose_precision(model, own, tree, clustered.leaves, stretch, local)
+    rules = choose_rules(model, model.space.element.degree, own, stretch, local, gradient)
 
     cell_ratio = rules.criteria.ratio[0, dim, rules.criteria.far_degree]
     ranges = model.gamma.reach, model.gamma.edge, model.pairing != FLUX
     separation = Separation(settings.admissibility, cell_ratio, *ranges)
-    partition = partition_blocks(comm, tree, separation)
-    halo, clusters = find_halo(comm, partition, len(order)), partition.clusters
+    return with_halo(model, clustered, partition_blocks(comm, tree, separation), rules, precision)
+
+
+def with_halo(
+    model: Model, clustered: Clustered, partition: Partition, rules: Rules, precision: Precision
+) -> Layout:
+    """Fetch the remote leaves of the near blocks, and number the slots. Collective."""
+    (own, _, route, order), leaves = clustered, clustered.leaves
+    halo, clusters = find_halo(model.space.comm, partition, len(order)), partition.clusters
     simplices = join(own, Simplices(*map(halo.exchange.pull, own)))
     held = np.concatenate([leaves, halo.leaves])
     held = held[clusters.kind[held] != FACET]
@@ -72,10 +78,11 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
     )
 
 
-def _choose_rules(
-    model: Model, simplices: Simplices, stretch: float, local: float, gradient: bool
+def choose_rules(
+    model: Model, degree: int, simplices: Simplices, stretch: float, local: float, gradient: bool
 ) -> Rules:
-    dim, degree = model.space.dim, model.space.element.degree
+    """Return those for an element's degree, and stretches as in `choose_precision`. Collective."""
+    dim = model.space.dim
     gap = model.gaps.narrow and degree < 2  # rules for higher degrees have room to spare
     aspect = stretch ** (1 / max(dim - 1, 1))
     quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps == Gaps(1, False)

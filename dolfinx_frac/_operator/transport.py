@@ -44,14 +44,27 @@ class Clustered(NamedTuple):
     route: Route | None  # as in Transport
     order: np.ndarray
 
+    @property
+    def leaves(self) -> np.ndarray:
+        """The tree's leaves, in the order of their simplices."""
+        leaves = np.flatnonzero(self.tree.child < 0)
+        return leaves[np.argsort(self.tree.start[leaves])]
 
-def cluster(comm: MPI.Comm, simplices: Simplices, dim: int, leaf_size: int) -> Clustered:
-    """Balance the work between the ranks, and build each rank's tree. Collective."""
+
+def cluster(
+    comm: MPI.Comm, simplices: Simplices, dim: int, leaf_size: int | tuple[int, int, int]
+) -> Clustered:
+    """Balance the work between the ranks, and build each rank's tree. Collective.
+
+    ``leaf_size`` is that of cells, or one for each kind of simplex.
+    """
     route = balancing_route(comm, simplices)
     if route:
         simplices = Simplices(*map(route.send, simplices))
-    boxes, sizes = bounding_boxes(simplices.corners), (leaf_size, leaf_size, _FACET_LEAF[dim - 1])
-    tree, order = build_tree(boxes, simplices.diameter, simplices.kind, sizes)
+    if not isinstance(leaf_size, tuple):
+        leaf_size = leaf_size, leaf_size, _FACET_LEAF[dim - 1]
+    boxes = bounding_boxes(simplices.corners)
+    tree, order = build_tree(boxes, simplices.diameter, simplices.kind, leaf_size)
     simplices = Simplices(*(column.take(order, axis=0) for column in simplices))
     return Clustered(simplices, tree, route, order)
 

@@ -16,6 +16,7 @@ from dolfinx_frac._forms.assembler import Kind, MatrixAssembler
 from dolfinx_frac._forms.blocks import Bilinear, BlockForm, Linear, bilinear_blocks, linear_blocks
 from dolfinx_frac._forms.constraints import as_conditions, conditions_on
 from dolfinx_frac._forms.embedding import sizes
+from dolfinx_frac._forms.exterior_data import exterior_conditions, require_exterior
 from dolfinx_frac._forms.fields import create_vector, fields_of
 from dolfinx_frac._forms.lifting import lift
 from dolfinx_frac._forms.matrix_sum import Dofs, MatrixSum, is_hermitian
@@ -142,6 +143,10 @@ class System:
                         f"u has {function.x.array.dtype} values, but PETSc's scalars are "
                         f"{np.dtype(PETSc.ScalarType)}. Create it with that dtype."
                     )
+        forms = [form for row in (*self.blocks.forms, self._linear) for form in row if form]
+        for condition in exterior_conditions(self._bcs):
+            require_exterior(condition, [term for form in forms for term in form.terms])
+            condition.refresh()
 
     def assemble(self) -> bool:
         """Bring the matrices up to date; tell whether one changed. Collective."""

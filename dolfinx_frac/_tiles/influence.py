@@ -1,0 +1,79 @@
+"""How much a point off the mesh can matter to the solution on it.
+
+The model is the Poisson kernel of a ball: at the distance r, the kernel's mass on the mesh, times
+the r^s with which solutions leave the boundary.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_frac._kernels.kernel import Gamma
+from dolfinx_frac._tiles.tiles import Surface
+
+_FADED = 1e-40  # of a profile's largest value; data are not even evaluated from there on
+_FAINT = 1e-30  # data that still count there have outgrown the kernel
+
+
+class RadialLaw(NamedTuple):
+    """γ between the mesh and the exterior, where it depends on r and σ = s(x) + s(y) alone."""
+
+    dim: int
+    gamma: Gamma
+    sigma: tuple[float, float]  # its least and its greatest value
+
+    def profile(self, r: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Return γ r^(d + σ), with shape (distances, orders)."""
+        total = np.zeros((len(r), len(sigma)))
+        for term in (*self.gamma.inner, self.gamma):
+            assert term.profile is not None
+            if np.any(inside := r <= term.horizon):
+                total[inside] += term.scale / self.gamma.scale * term.profile(r[inside], sigma / 2)
+        return total
+
+    def at(self, r: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Return γ r^d likewise."""
+        return self.profile(r, sigma) * r[:, None] ** -sigma
+
+
+class Influence:
+    """A bound that falls with the distance from the boundary.
+
+    Attributes:
+        reach: Farther points don't count.
+        faint: Farther points count only if the data grow as fast as the kernel fades.
+    """
+
+    def __init__(self, surface: Surface, law: RadialLaw, radius: float, farthest: float) -> None:
+        from scipy.spatial import KDTree
+
+        samples, facet = surface.samples()
+        self._tree, self._size = KDTree(samples), surface.size[facet]
+        end = min(farthest, 0.999 * law.gamma.horizon)
+        r = np.geomspace(min(surface.size.min(), law.gamma.reach) / 16, end, 800)
+        sigma = np.array(law.sigma)
+        mass = np.abs(law.at(r, sigma)) * (np.minimum(radius / r, 1.0) ** law.dim)[:, None]
+        mass, profile = (
+            np.maximum.accumulate(values.max(axis=1)[::-1])[::-1] + 1e-300
+            for values in (mass, np.abs(law.profile(r, sigma)))
+        )
+        self._r, self._profile = r, np.log(profile)
+        self._weight = np.log(mass) + np.log(r / (r + radius)) * max(sigma[0] / 2, 0.0)
+        self.reach = r[profile < _FADED * profile[0]].min(initial=law.gamma.horizon)
+        self.faint = r[profile < _FAINT * profile[0]].min(initial=law.gamma.fade)
+
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return about the distance of points (..., d) from the boundary, and its facets' size."""
+        distance, sample = self._tree.query(points, eps=0.05)
+        return distance, self._size[sample]
+
+    def weight(self, distance: np.ndarray) -> np.ndarray:
+        """Return the influence of a unit volume."""
+        return np.exp(self._lookup(self._weight, distance))
+
+    def variation(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """Return how much the profile's logarithm falls between two distances."""
+        return self._lookup(self._profile, near) - self._lookup(self._profile, far)
+
+    def _lookup(self, table: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        return np.interp(np.log(np.maximum(distance, self._r[0])), np.log(self._r), table)
