@@ -10,11 +10,13 @@ _stack.require_dolfinx()
 
 # ruff: noqa: E402
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel
+from dolfinx_frac._cells.radial_kernel import RadialKernel
 from dolfinx_frac._forms.constraints import volume_constraint
 from dolfinx_frac._forms.derivative import derivative
 from dolfinx_frac._forms.exterior_data import exterior_condition
 from dolfinx_frac._forms.form import NonlocalForm, fractional_laplacian
 from dolfinx_frac._forms.inspection import Parts, assemble_parts, plot_blocks, to_dense
+from dolfinx_frac._forms.integral_form import IntegralForm
 from dolfinx_frac._forms.lifting import apply_lifting
 from dolfinx_frac._forms.matrix import assemble_matrix
 from dolfinx_frac._forms.vector import assemble_scalar, assemble_vector
@@ -31,11 +33,13 @@ __all__ = [
     "AccuracyWarning",
     "Exterior",
     "FractionalKernel",
+    "IntegralForm",
     "LinearProblem",
     "NonlinearProblem",
     "NonlocalForm",
     "Parts",
     "Preconditioner",
+    "RadialKernel",
     "apply_lifting",
     "assemble_matrix",
     "assemble_parts",

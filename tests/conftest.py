@@ -12,8 +12,8 @@ pytest.register_assert_rewrite("support")
 @pytest.fixture
 def builds(monkeypatch):
     """A list that gets an entry each time a nonlocal operator is built."""
-    record, build = [], reuse.build_operator
-    monkeypatch.setattr(reuse, "build_operator", lambda *a: record.append(1) or build(*a))
+    record, build = [], reuse.build_term
+    monkeypatch.setattr(reuse, "build_term", lambda *a: record.append(1) or build(*a))
     return record
 
 

@@ -11,7 +11,13 @@ import numpy as np
 from dolfinx_frac._cells.geometry import Geometry
 from dolfinx_frac._cells.grades import pole_grade
 from dolfinx_frac._cells.jumps import DIVERGENT, on_facets
-from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation, exterior_value
+from dolfinx_frac._cells.kernel import (
+    Exterior,
+    FractionalKernel,
+    Normalisation,
+    exterior_value,
+    is_plain,
+)
 from dolfinx_frac._cells.simplices import (
     AMPLITUDE_ROW,
     ORDER_ROW,
@@ -73,7 +79,7 @@ def _constants(
     else:
         roots = polynomials[:, AMPLITUDE_ROW] + level * orders
         root = _uniform_value(space, roots, "kappa", "Exterior(kappa=...)") - level * space.dim / 2
-    if extent(space.comm, orders[:, 0])[0] + s < 1e-9:
+    if extent(space.comm, orders[:, 0])[0] + s < 1e-9 and is_plain(kernel):
         raise ValueError(
             "The order s is 0 both on the mesh and in the exterior, where the kernel's integral "
             "then diverges. Give Exterior a positive s."

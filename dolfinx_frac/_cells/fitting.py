@@ -11,7 +11,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_frac._cells.coefficients import basis_table, number, sampler
-from dolfinx_frac._cells.kernel import HIGHEST_ORDER, FractionalKernel, Normalisation, check_range
+from dolfinx_frac._cells.kernel import (
+    HIGHEST_ORDER,
+    AnyOrder,
+    FractionalKernel,
+    Normalisation,
+    check_range,
+)
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
@@ -71,7 +77,8 @@ def coefficient_samples(
             return f" in {space.describe(cells[i // len(points)])}"
 
         s = order(cells)
-        check_range("s", s, where)
+        if not isinstance(kernel.s, AnyOrder):
+            check_range("s", s, where)
         if kappa is None:
             return s, Normalisation.logarithm(space.dim, s)
         values = kappa(cells)

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_frac._cells.coefficients import Coefficient, Number, check_coefficient, number
+from dolfinx_frac._kernels.profile import ProfileFunction
 from dolfinx_frac._kernels.weight_probes import WeightFunction
-
-type Profile = Callable[..., ArrayLike]
 
 HIGHEST_ORDER = 1 - 1e-7  # closer to 1, the singular integrals can't be told from divergent ones
 
 
-def _alone() -> bool:
+def alone() -> bool:
     """Tell whether an error may be raised at once. Under MPI the form raises it, on all ranks."""
     return MPI.COMM_WORLD.size == 1
 
@@ -40,6 +39,10 @@ def required_number(value: object, name: str) -> float:
     if constant is None:
         raise TypeError(f"{name} must be a number or a fem.Constant, not {type(value).__name__}.")
     return constant
+
+
+class AnyOrder(float):
+    """The order of another kernel that is read as a fractional one. It may be negative."""
 
 
 class Normalisation:
@@ -85,6 +88,9 @@ class FractionalKernel:
         tempering: λ ≥ 0; γ is multiplied by exp(-λ |x - y|).
         weight: A smooth, symmetric a(x, y) ≥ 0 that multiplies γ, as a vectorised callable of two
             arrays of shape (3, n). Its values beyond the horizon don't count.
+        profile: A vectorised callable f(r, s) ≥ 0 that multiplies γ, with r = |x - y| and s the
+            mean of s(x) and s(y). It may have a few kinks or jumps in r, and must be smooth in s.
+            It is never called at r = 0 or beyond the horizon.
         symmetric: If False, γ(x, y) = κ(x) / |x - y|^(d + 2 s(x)), and a profile gets s(x) too.
             The form is then ∫∫ (u(x) - u(y)) (γ(x, y) v(x) - γ(y, x) v(y)) dy dx.
     """
@@ -97,13 +103,13 @@ class FractionalKernel:
         horizon: Number | None = None,
         tempering: Number = 0.0,
         weight: WeightFunction | None = None,
-        profile: Profile | None = None,
+        profile: ProfileFunction | None = None,
         symmetric: bool = True,
     ) -> None:
         self.s, self.kappa = s, kappa
         self.horizon, self.tempering, self.weight = horizon, tempering, weight
         self.profile, self.symmetric = profile, symmetric
-        if _alone():
+        if alone():
             _check_kernel(self)
 
 
@@ -111,7 +117,7 @@ def _check_kernel(kernel: FractionalKernel) -> tuple[float, float]:
     """Check what needs no mesh; return the horizon, infinite if there is none, and λ."""
     for name in ("s",) if kernel.kappa is Normalisation else ("s", "kappa"):
         constant = check_coefficient(getattr(kernel, name), name)
-        if constant is not None:
+        if constant is not None and not isinstance(getattr(kernel, name), AnyOrder):
             check_range(name, constant)
     horizon = math.inf if kernel.horizon is None else required_number(kernel.horizon, "horizon")
     if not horizon > 0:
@@ -123,6 +129,13 @@ def _check_kernel(kernel: FractionalKernel) -> tuple[float, float]:
         raise TypeError(
             f"weight must be a callable a(x, y), not {type(kernel.weight).__name__}. "
             "A constant factor belongs in kappa."
+        )
+    if kernel.profile is not None and (
+        not callable(kernel.profile) or hasattr(kernel.profile, "ufl_shape")
+    ):
+        raise TypeError(
+            f"profile must be a callable f(r, s), not {type(kernel.profile).__name__}. A constant "
+            "factor, or one that varies in space, belongs in kappa."
         )
     if not isinstance(kernel.symmetric, bool | np.bool_):
         raise TypeError(f"symmetric must be True or False, not {kernel.symmetric!r}.")
@@ -142,7 +155,7 @@ class Exterior:
 
     def __init__(self, s: Number | None = None, kappa: Number | None = None) -> None:
         self.s, self.kappa = s, kappa
-        for name in ("s", "kappa") if _alone() else ():
+        for name in ("s", "kappa") if alone() else ():
             exterior_value(self, name)
 
 
@@ -158,7 +171,9 @@ def exterior_value(exterior: Exterior, name: str) -> float | None:
 def check_term(kernel: FractionalKernel, exterior: Exterior | None) -> tuple[float, float]:
     """Check a kernel, an exterior and their combination; return what `_check_kernel` does."""
     if not isinstance(kernel, FractionalKernel):
-        raise TypeError(f"kernel must be a FractionalKernel, not {type(kernel).__name__}.")
+        raise TypeError(
+            f"kernel must be a FractionalKernel or a RadialKernel, not {type(kernel).__name__}."
+        )
     horizon, tempering = _check_kernel(kernel)
     if exterior is None:
         return horizon, tempering
@@ -169,10 +184,20 @@ def check_term(kernel: FractionalKernel, exterior: Exterior | None) -> tuple[flo
     for order in (number(kernel.s, "s"), exterior_value(exterior, "s")):
         if order is not None and kernel.kappa is Normalisation:
             Normalisation.check(order)
-    used = {"horizon": horizon < math.inf, "tempering": tempering, "weight": kernel.weight}
-    for name in (name for name, value in used.items() if value):
+    if isinstance(kernel.s, AnyOrder) and exterior.s is not None:
+        raise ValueError("A RadialKernel has no order, so its Exterior takes no s. Leave it out.")
+    if kernel.weight is not None:
         raise NotImplementedError(
-            f"A kernel with {name}= can't be combined with Exterior. Mesh a collar around the "
-            "domain instead, and fix u on it with volume_constraint."
+            "A kernel with weight= can't be combined with Exterior: only for a function of the "
+            "distance does the integral off the mesh reduce to one over its boundary. Give such a "
+            "weight as profile=, and factors a(x) a(y) as kappa. Otherwise mesh a collar around "
+            "the domain, and fix u on it with volume_constraint."
         )
     return horizon, tempering
+
+
+def is_plain(kernel: FractionalKernel) -> bool:
+    """Tell whether γ is a power of the distance, at all distances."""
+    return (
+        kernel.profile is None and kernel.weight is None and _check_kernel(kernel) == (math.inf, 0)
+    )

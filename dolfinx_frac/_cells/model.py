@@ -1,6 +1,7 @@
 """Reads a space and a kernel into the arrays that everything below works on."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import numpy as np
 
 from dolfinx_frac._cells.exterior import Boundary, boundary_facets, read_boundary, require_flat
 from dolfinx_frac._cells.fitting import fit_coefficients
+from dolfinx_frac._cells.gamma import read_kernels, tightened
 from dolfinx_frac._cells.gaps import Gaps
 from dolfinx_frac._cells.geometry import Chart, Geometry, read_geometry
 from dolfinx_frac._cells.grades import choose_grades, towards_poles
@@ -26,17 +28,23 @@ from dolfinx_frac._cells.simplices import (
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._cells.topology import surveyed
 from dolfinx_frac._h2.tree import ACTIVE, PASSIVE
-from dolfinx_frac._kernels.families import read_gamma
-from dolfinx_frac._kernels.kernel import Domain, Gamma
+from dolfinx_frac._kernels.kernel import Gamma
 from dolfinx_frac._quadrature.settings import Settings, allowed_misfit
 from dolfinx_frac._quadrature.simplex import term_count
 from dolfinx_frac._quadrature.variation import TOP_GRADE
-from dolfinx_frac._runtime.collective import agreed, extent, together, warn
+from dolfinx_frac._runtime.collective import extent, together, warn
 from dolfinx_frac._runtime.workers import Workers
 
 # What is integrated against γ: (u(x) - u(y)) (v(x) - v(y)); u(y) v(x); or, of the first, only the
 # flux through the boundary.
 DIFFERENCES, PRODUCTS, FLUX = range(3)
+
+
+class Flux(NamedTuple):
+    """What stands for the exterior of a kernel that is not a power."""
+
+    kernels: tuple[Gamma, ...]
+    grade: np.ndarray  # by owned cell
 
 
 class Model(NamedTuple):
@@ -61,6 +69,16 @@ class Model(NamedTuple):
     pairing: int = DIFFERENCES
     one_sided: bool = False  # whether γ takes s and κ at x alone, and those vary
     skew_share: float = 1.0  # of tol, for what treats its two directions apart
+    flux: Flux | None = None  # if given, the boundary is integrated with this in place of γ
+
+    def terms(self) -> list["Model"]:
+        """Return a model for each term of γ, with the boundary unless that has a flux."""
+        boundary = None if self.flux else self.boundary
+        return [self.with_gamma(term)._replace(boundary=boundary) for term in self.gamma.terms]
+
+    def with_gamma(self, gamma: Gamma) -> "Model":
+        """Return the model with another kernel."""
+        return self._replace(gamma=gamma, scale=self.scale * (gamma.scale / self.gamma.scale))
 
     @property
     def must_vanish(self) -> np.ndarray:
@@ -111,6 +129,7 @@ def read_model(
     kernel: FractionalKernel,
     exterior: Exterior | None,
     settings: Settings,
+    pairing: int = DIFFERENCES,
 ) -> Model:
     """Read and check the mesh and the coefficients. Collective."""
     comm, tol = space.comm, settings.quadrature_tol
@@ -132,20 +151,33 @@ def read_model(
         outside_order = 0.5 if one_sided else exterior_value(exterior, "s") or 0.0
         poles[outer] = poles[outer].clip(max=1 - outside_order)
     continuous = space.element.continuous and not survey.duplicates
-    averaging = continuous and space.element.degree == 1 and gaps == Gaps(1, False)
-    allowed = allowed_misfit(tol * skew, space.element.degree, averaging)
+    averaging = (
+        continuous and pairing != PRODUCTS and space.element.degree == 1 and gaps == Gaps(1, False)
+    )
+    allowed = allowed_misfit(tol * skew, space.element.degree, averaging and not one_sided)
     thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
     fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
-    gamma = _read_gamma(space, geometry, kernel, exterior, tol)
-    polynomials, variation = fit.polynomials, fit.variation + np.outer(gamma.variation, [1, 0])
-    nearness = fit.nearness
+    gamma, fluxes = read_kernels(space, geometry, kernel, exterior, fit, tol, pairing == PRODUCTS)
+    settings, polynomials, nearness = (
+        tightened(space, settings, gamma),
+        fit.polynomials,
+        fit.nearness,
+    )
     if not averaging:
         nearness = towards_poles(nearness, polynomials[:, ORDER_ROW, 0], poles)
-    grade = np.maximum(fit.degree, choose_grades(space, variation, nearness, tol, averaging, skew))
+
+    def grade_of(kernels: Sequence[Gamma]) -> np.ndarray:
+        variation = fit.variation + np.outer(np.max([k.variation for k in kernels], axis=0), [1, 0])
+        share = skew * settings.quadrature_tol / tol
+        return np.maximum(
+            fit.degree, choose_grades(space, variation, nearness, tol, averaging, share)
+        )
+
+    grade, flux = grade_of(gamma.terms), Flux(fluxes, grade_of(fluxes)) if fluxes else None
 
     jumps = boundary = None
-    if not continuous:
+    if not continuous and pairing != PRODUCTS:
         jumps = read_jumps(space, survey.vertices, torn, polynomials[:, ORDER_ROW], tol, one_sided)
         grade = np.maximum(grade, jumps.grade)
         _report_jumps(space, jumps, survey.duplicates)
@@ -172,8 +204,10 @@ def read_model(
         scale,
         constants,
         one_sided,
+        pairing,
     )
-    digest = hashlib.sha1(repr(summary).encode() + gamma.fingerprint)
+    prints = [each.fingerprint for each in (*gamma.terms, *fluxes)]
+    digest = hashlib.sha1(repr(summary).encode() + b"".join(prints))
     coordinates = space.mesh.geometry.x[:, : space.mesh.geometry.dim]
     for array in (coordinates, space.cell_dofs, space.global_dofs, polynomials):
         digest.update(np.ascontiguousarray(array).data)
@@ -196,23 +230,9 @@ def read_model(
         fingerprint=comm.allreduce(int.from_bytes(digest.digest()), MPI.BXOR),
         one_sided=one_sided,
         skew_share=skew,
+        pairing=pairing,
+        flux=flux,
     )
-
-
-def _read_gamma(
-    space: Space,
-    geometry: Geometry,
-    kernel: FractionalKernel,
-    exterior: Exterior | None,
-    tol: float,
-) -> Gamma:
-    comm, chart = space.comm, geometry.chart
-    with together(comm):
-        horizon, tempering = check_term(kernel, exterior)
-    horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
-    cells = geometry.corners, geometry.diameter, geometry.box
-    domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol, (0.0, 1.0))
-    return read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
 
 
 def _report_jumps(space: Space, jumps: Jumps, duplicates: str | None) -> None:

@@ -8,7 +8,13 @@ from dolfinx_frac._cells.coefficients import number
 from dolfinx_frac._cells.exterior import Boundary, read_boundary
 from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
 from dolfinx_frac._cells.geometry import Geometry
-from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation, check_term
+from dolfinx_frac._cells.kernel import (
+    Exterior,
+    FractionalKernel,
+    Normalisation,
+    check_term,
+    is_plain,
+)
 from dolfinx_frac._cells.simplices import ORDER_ROW
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._runtime.collective import extent, together
@@ -55,7 +61,7 @@ def one_sided_boundary(
     tol: float,
 ) -> Boundary:
     """Do as `read_boundary`, with σ = 2 s(x): the facets have no order. Collective."""
-    if extent(space.comm, polynomials[:, ORDER_ROW, 0])[0] < 1e-9:
+    if extent(space.comm, polynomials[:, ORDER_ROW, 0])[0] < 1e-9 and is_plain(kernel):
         raise ValueError(
             "The order s is 0 on a part of the mesh, where the integral of a one-sided kernel over "
             "the exterior then diverges. Use a positive s, or no Exterior."

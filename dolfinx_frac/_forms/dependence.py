@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_frac._cells.kernel import FractionalKernel
+from dolfinx_frac._cells.kernel import FractionalKernel, check_term
 from dolfinx_frac._cells.versions import geometry_dofmap
 from dolfinx_frac._forms.source import Source
 from dolfinx_frac._runtime.collective import first_of, together
@@ -43,7 +43,7 @@ def sees_through(source: Source, function: fem.Function) -> bool:
 
 def callables(kernel: FractionalKernel) -> list[str]:
     """Return which of the kernel's inputs are code of the user's, which may read any Function."""
-    values = {name: getattr(kernel, name) for name in ("s", "kappa", "weight")}
+    values = {name: getattr(kernel, name) for name in ("s", "kappa", "weight", "profile")}
     return [name for name, v in values.items() if callable(v) and not isinstance(v, Expr | type)]
 
 
@@ -72,6 +72,11 @@ def _reads(kernel: FractionalKernel, name: str, x: np.ndarray, function: fem.Fun
 
     def sample() -> np.ndarray:
         points = [x.copy(), np.roll(x, 1, axis=1)] if name == "weight" else [x.copy()]
+        if name == "profile":
+            r = np.geomspace(1e-6, 1, 64) * min(
+                np.ptp(x, axis=1).max(), check_term(kernel, None)[0]
+            )
+            points = [0.999 * r, np.full(len(r), 0.5)]
         return np.array(getattr(kernel, name)(*points))
 
     values = function.x.array

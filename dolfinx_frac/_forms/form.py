@@ -5,12 +5,14 @@ from typing import NoReturn
 
 from petsc4py import PETSc
 
+import dolfinx
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_frac._cells.coefficients import Coefficient, Number
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, Normalisation
+from dolfinx_frac._cells.radial_kernel import RadialKernel
 from dolfinx_frac._forms.integral import NOT_FOR_DOLFINX, NonlocalIntegral
 from dolfinx_frac._forms.scalars import is_constant, present_value
 from dolfinx_frac._forms.source import Source
@@ -51,21 +53,14 @@ class NonlocalForm(ufl.Form):
         self,
         u: Expr,
         v: Expr,
-        kernel: FractionalKernel,
+        kernel: FractionalKernel | RadialKernel,
         *,
         exterior: Exterior | None = None,
         tol: float = 1e-4,
         overrides: Mapping[str, float] | None = None,
     ) -> None:
-        source = Source(mesh_of(_first_function(u, v)), kernel, exterior, tol, overrides)
-        integral = NonlocalIntegral.of(u, v, source)
-        for term in integral.terms:
-            if [argument.number() for argument in term.arguments()] not in ([], [0], [0, 1]):
-                raise ValueError(
-                    "A nonlocal form takes a trial and a test function, a Function and a test "
-                    "function, or two Functions."
-                )
-        super().__init__([integral])
+        source = Source(mesh_of_operands(u, v), kernel, exterior, tol, overrides)
+        super().__init__([checked_integral(u, v, source)])
 
     # UFL's forms have no quotient, and no scale on the right. Results stay in this class for those.
 
@@ -119,8 +114,20 @@ def form_of(integrals: Iterable[ufl.Integral]) -> NonlocalForm:
     return form
 
 
-def _first_function(u: Expr, v: Expr) -> ufl.Argument | ufl.Coefficient:
-    """Check that two operands fit each other, and return a function that occurs in them."""
+def checked_integral(u: Expr, v: Expr, source: Source) -> NonlocalIntegral:
+    """Return the integral of two operands, having checked its arguments. Collective."""
+    integral = NonlocalIntegral.of(u, v, source)
+    for term in integral.terms:
+        if [argument.number() for argument in term.arguments()] not in ([], [0], [0, 1]):
+            raise ValueError(
+                "A nonlocal form takes a trial and a test function, a Function and a test "
+                "function, or two Functions."
+            )
+    return integral
+
+
+def mesh_of_operands(u: Expr, v: Expr) -> dolfinx.mesh.Mesh:
+    """Check that two operands fit each other, and return their mesh."""
     for operand in (u, v):
         if not isinstance(operand, Expr):
             raise TypeError(
@@ -136,7 +143,7 @@ def _first_function(u: Expr, v: Expr) -> ufl.Argument | ufl.Coefficient:
     for operand in (v, u):
         for terminal in ufl.corealg.traversal.traverse_unique_terminals(operand):
             if isinstance(terminal, ufl.Argument | ufl.Coefficient):
-                return terminal
+                return mesh_of(terminal)
     raise TypeError("Neither u nor v has a function in it. Interpolate them into fem.Functions.")
 
 

@@ -9,10 +9,11 @@ from ufl.core.expr import Expr
 from dolfinx_frac._cells.coefficients import Sampler, basis_table, compile_expression
 from dolfinx_frac._cells.finiteness import require_finite_energy
 from dolfinx_frac._cells.fitting import ROUNDS, coefficient_samples, stencil
-from dolfinx_frac._cells.kernel import Normalisation
-from dolfinx_frac._cells.model import Model
+from dolfinx_frac._cells.kernel import Normalisation, is_plain
+from dolfinx_frac._cells.model import PRODUCTS, Model
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._forms.dependence import dependent_coefficients
+from dolfinx_frac._forms.source import Source
 from dolfinx_frac._forms.terms import Term
 from dolfinx_frac._operator.gradient import polynomial_gradient
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
@@ -31,11 +32,6 @@ def coefficient_gradient(
         nonzero: A mask of the host's local dofs where either is not zero.
     """
     comm = term.source.mesh.comm
-    if not term.source.kernel.symmetric:
-        raise NotImplementedError(
-            "A kernel with symmetric=False has no gradient with respect to s or kappa. Use the "
-            "symmetric kernel, or finite differences."
-        )
 
     def parts(values: np.ndarray) -> list[tuple[complex, np.ndarray]]:
         imaginary = np.iscomplexobj(values) and anywhere(comm, values.imag.any())
@@ -50,6 +46,7 @@ def _real_gradient(term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray
     source, function, space = term.source, term.varied, term.u.embedding.host
     assert function is not None
     names = dependent_coefficients(source.kernel, function)
+    _refuse_unsupported(source, names)
     own = function.function_space.ufl_element().embedded_superdegree
     if own > TOP_FIT_DEGREE:
         raise NotImplementedError(f"Gradients need a Function of degree {TOP_FIT_DEGREE} or less.")
@@ -70,8 +67,25 @@ def _real_gradient(term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray
         )
         degree = own if linear else min(own + fitted, TOP_FIT_DEGREE)
         operands = np.array([space.with_ghosts(u), space.with_ghosts(v)])
-        moments = polynomial_gradient(workers, model, operands, degree, own)
+        moments = sum(polynomial_gradient(workers, m, operands, degree, own) for m in model.terms())
         return _chain(workers, term, model, names, degree, moments)
+
+
+def _refuse_unsupported(source: Source, names: list[str]) -> None:
+    kernel = source.kernel
+    unsupported = {
+        "of a kernel with symmetric=False": not kernel.symmetric,
+        "of an IntegralForm": source.pairing == PRODUCTS,
+        "in s of a kernel with a profile": kernel.profile is not None and "s" in names,
+        "of a kernel with a horizon, tempering or a profile that has an Exterior": (
+            source.exterior is not None and not is_plain(kernel)
+        ),
+    }
+    for what in (what for what, found in unsupported.items() if found):
+        raise NotImplementedError(
+            f"The gradient {what} is not supported (here, by {' and '.join(names)}). Use finite "
+            "differences; or in place of an Exterior, a meshed collar."
+        )
 
 
 def _chain(

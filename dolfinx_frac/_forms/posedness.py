@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_frac._cells.model import DIFFERENCES
 from dolfinx_frac._cells.simplices import outward_normals
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._forms.constraints import constrained_axis
@@ -74,11 +75,12 @@ def warn_of_fading_data(
 
 
 def _components(form: SplitForm, operators: list[Operator]) -> list[_Component]:
-    """Gather the terms that couple each component with itself."""
+    """Gather the diffusion terms that couple each component with itself."""
     found: dict[tuple, _Component] = {}
     for term, operator in zip(form.terms, operators, strict=True):
         test, trial = (operand.embedding for operand in term.by_number())
-        if test.space == trial.space and test.component == trial.component:
+        own = test.space == trial.space and test.component == trial.component
+        if own and term.source.pairing == DIFFERENCES:
             known = found.get((test.component, test.host), _Component(test, [], False))
             exterior = known.exterior or term.source.exterior is not None
             found[test.component, test.host] = _Component(

@@ -15,10 +15,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_frac._cells.finiteness import require_finite_energy
-from dolfinx_frac._cells.kernel import FractionalKernel
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._forms.source import Source
-from dolfinx_frac._operator.operator import Operator, build_operator
+from dolfinx_frac._operator.operator import Operator
+from dolfinx_frac._operator.term import build_term
 from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.garbage import collect_garbage, watch
 
@@ -56,7 +56,7 @@ class _Label(NamedTuple):
 
 _LIVE: weakref.WeakKeyDictionary[Operator, _Label] = weakref.WeakKeyDictionary()
 # For the next form on a kernel: its last operator on each element.
-_KEPT: weakref.WeakKeyDictionary[FractionalKernel, dict[object, Operator]]
+_KEPT: weakref.WeakKeyDictionary[object, dict[object, Operator]]
 _KEPT = weakref.WeakKeyDictionary()
 _COUNTER = itertools.count()
 
@@ -93,7 +93,7 @@ def _pooled(requests: list[Request]) -> list[Request]:
 def _operator(request: Request) -> Operator:
     source, host, passive = request.source, request.host, request.passive
     kept, element = _KEPT.setdefault(source.given_kernel, {}), host.function_space.ufl_element()
-    weight = source.given_kernel.weight
+    weight = getattr(source.given_kernel, "weight", None)
     with source.reading(host) as (workers, model):
         require_finite_energy(model, request.nonzero, request.operands)
         operator = _find(host, model.fingerprint, weight, passive)
@@ -102,7 +102,7 @@ def _operator(request: Request) -> Operator:
             kept.pop(element, None)
             watch(host.mesh)
             collect_garbage(host.comm)
-            operator = build_operator(workers, model, passive)
+            operator = build_term(workers, model, passive)
             token = host.comm.bcast(next(_COUNTER) * MPI.COMM_WORLD.size + MPI.COMM_WORLD.rank)
             _LIVE[operator] = _Label(model.fingerprint, token, host.mesh, _reference(weight))
     source.latest[host] = kept[element] = operator

@@ -10,7 +10,8 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_term
-from dolfinx_frac._cells.model import Model, read_model
+from dolfinx_frac._cells.model import DIFFERENCES, Model, read_model
+from dolfinx_frac._cells.radial_kernel import RadialKernel, as_fractional
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._forms.embedding import Embedding
 from dolfinx_frac._operator.operator import Operator
@@ -24,31 +25,36 @@ class Source:
 
     Attributes:
         given_kernel: The user's own object.
+        pairing: What is integrated against it, as in `Model`.
         latest: For each host, the operator that was last used; this keeps it alive.
     """
 
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh,
-        kernel: FractionalKernel,
+        kernel: FractionalKernel | RadialKernel,
         exterior: Exterior | None,
         tol: float,
         overrides: Mapping[str, float] | None,
+        pairing: int = DIFFERENCES,
     ) -> None:
         """Check the kernel. Collective."""
-        with together(mesh.comm):
-            check_term(kernel, exterior)
-            self._tol, self._overrides = tol, dict(overrides or {})
-        self.mesh, self.given_kernel, self._exterior = mesh, kernel, exterior
+        self.mesh, self.given_kernel, self._exterior, self.pairing = mesh, kernel, exterior, pairing
         self.latest: dict[Space, Operator] = {}
         self._replacements: dict[Expr, Expr] = {}
         self._settings: dict[Space, Settings] = {}
         self._embeddings: dict[tuple[int, int, Space], Embedding] = {}
+        with together(mesh.comm):
+            check_term(self.kernel, exterior)
+            self._tol, self._overrides = tol, dict(overrides or {})
 
     @property
     def kernel(self) -> FractionalKernel:
         """The kernel as it now is, after what ``ufl.replace`` did to the form."""
-        return _replaced(self.given_kernel, self._replacements)
+        kernel = _replaced(self.given_kernel, self._replacements)
+        if isinstance(kernel, RadialKernel):
+            return as_fractional(kernel, self.mesh.topology.dim, 2 * (self.pairing == DIFFERENCES))
+        return kernel
 
     @property
     def exterior(self) -> Exterior | None:
@@ -78,7 +84,8 @@ class Source:
 
     def terminals(self) -> list[Expr]:
         """Return the leaves of all the UFL expressions in the kernel and the exterior."""
-        values = [v for part in (self.kernel, self.exterior) if part for v in vars(part).values()]
+        parts = _replaced(self.given_kernel, self._replacements), self.exterior
+        values = [v for part in parts if part for v in vars(part).values()]
         traverse = ufl.corealg.traversal.traverse_unique_terminals
         return list(dict.fromkeys(t for v in values if isinstance(v, Expr) for t in traverse(v)))
 
@@ -106,7 +113,9 @@ class Source:
         """Read the inputs as they now are. Collective."""
         with Workers(host.comm, dolfinx.common.Timer) as workers:
             with workers.stage("coefficients"):
-                model = read_model(workers, host, self.kernel, self.exterior, self._settings[host])
+                with together(host.comm):
+                    inputs = self.kernel, self.exterior, self._settings[host], self.pairing
+                model = read_model(workers, host, *inputs)
             workers.watch = model.gamma.check
             yield workers, model
 

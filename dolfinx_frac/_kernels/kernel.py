@@ -107,11 +107,16 @@ class Domain(NamedTuple):
     dim: int
     corners: Array  # (n, 4, 3) of the owned cells
     diameter: Array  # (n,)
+    order_change: Array  # (n,) about how much s changes across each
     box: Array  # (2, 3) around the whole mesh
     length: float  # the unit, in the user's
     physical: Callable[[Array], Array]  # points (3, n) to the user's coordinates
     tol: float
-    orders: tuple[float, float]  # the least and the greatest s, on the mesh or off it
+    orders: tuple[
+        float, float
+    ]  # the least and the greatest s, on the mesh or off it, for a profile
+    exterior: bool  # whether γ also counts between the mesh and the space around it
+    signed: bool  # whether γ may be negative
 
 
 type Radial = Callable[[Array, Array], Array]  # n distances and m orders to values (n, m)
@@ -134,12 +139,24 @@ class Gamma(NamedTuple):
     profile: Radial | None = unit_profile
     rays: Rays = POWER_RAYS
     fade: float = math.inf  # beyond this distance γ is negligible, and has no edge to resolve
-    inner: tuple["Gamma", ...] = ()  # terms to be added, whose horizons are the kinks of the sum
+    inner: tuple["Gamma", ...] = ()  # further terms to be added: one for each kink, or a skew part
     cancellation: float = 1.0  # the size of these terms, or of |γ|, over that of the sum
-    decay: float = 0.0  # the rate of its exponential decay, if that is known
+    outline: Callable[[Array], Array] = np.ones_like  # roughly the whole sum's profile, by r
+    weight: Callable[[Array, Array], Array] = lambda x, y: np.ones(x.shape[1])  # as compiled
+    skew: bool = False  # whether γ(y, x) = -γ(x, y)
     extends: bool = True  # whether its formula goes on smoothly beyond the horizon
     fingerprint: bytes = b""  # changes when the kernel does
-    check: Callable[[], None] = lambda: None  # raises what compiled code could not
+    own_check: Callable[[], None] = lambda: None  # of this term
+
+    def check(self) -> None:
+        """Raise what compiled code could not."""
+        for term in (self, *self.inner):
+            term.own_check()
+
+    @property
+    def terms(self) -> tuple["Gamma", ...]:
+        """The kernels that add up to this one, the one of the longest range first."""
+        return self._replace(inner=()), *self.inner
 
     @property
     def reach(self) -> float:

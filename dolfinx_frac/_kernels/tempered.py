@@ -63,6 +63,6 @@ def temper(gamma: Gamma, tempering: float, domain: Domain) -> Gamma:
         kernel=Tempered(gamma.kernel, rate),
         variation=gamma.variation + rate * domain.diameter,
         profile=lambda r, s: np.exp(-rate * r)[:, None] * unit_profile(r, s),
-        decay=gamma.decay + rate,
+        outline=lambda r: np.exp(-rate * r),
         fingerprint=gamma.fingerprint + f"tempered {rate!r}".encode(),
     )

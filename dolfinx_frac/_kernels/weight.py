@@ -28,6 +28,13 @@ def weigh(gamma: Gamma, function: WeightFunction, domain: Domain) -> Gamma:
     """Multiply a kernel by a(x, y). Collective."""
     probes = probe_weight(Weight(function, domain, gamma.horizon))
     weight = Weight(function, domain, probes.horizon)
+    first, *inner = (weighted(term, weight, probes, function) for term in gamma.terms)
+    return first._replace(inner=tuple(inner))
+
+
+def weighted(gamma: Gamma, weight: Weight, probes: Probes, function: WeightFunction) -> Gamma:
+    """Multiply one term by a weight that was made of the user's function. Collective."""
+    domain = weight.domain
     with together(domain.comm):
         formula = _verified_formula(weight, probes)
     code = _Code(weight, probes.typical, formula)
@@ -38,21 +45,23 @@ def weigh(gamma: Gamma, function: WeightFunction, domain: Domain) -> Gamma:
         code.callback,
         _frame(domain),
         probes.typical,
-        least=-ROUNDING * probes.typical,
+        least=-np.inf if domain.signed else -ROUNDING * probes.typical,
         reach=weight.reach,
+        signed=float(domain.signed),
     )
     # Each look at a bound method gives a new object.
     identity = id(getattr(function, "__self__", None)), id(getattr(function, "__func__", function))
     constants = formula.constants.tobytes() if formula else b""
     return gamma._replace(
         kernel=kernel,
-        horizon=probes.horizon,
+        horizon=min(gamma.horizon, probes.horizon),
         extends=False,
         profile=None,
+        weight=lambda x, y: weight.on_mesh(x, y, probes.typical) / probes.typical,
         variation=gamma.variation + probes.variation,
         scale=gamma.scale * probes.typical,
         fingerprint=gamma.fingerprint + repr(identity).encode() + probes.digest + constants,
-        check=code.check,
+        own_check=code.check,
     )
 
 

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from dolfinx_frac._kernels.kernel import Domain
+from dolfinx_frac._kernels.resolution import equivalent_rate
 from dolfinx_frac._runtime.callables import one_per_point
 from dolfinx_frac._runtime.collective import extent, reduced, together, warn
 from dolfinx_frac._simd.lanes import Array
@@ -33,6 +34,7 @@ class Weight(NamedTuple):
     function: WeightFunction
     domain: Domain
     horizon: float
+    name: str = "weight"  # of the user's argument
 
     @property
     def reach(self) -> float:
@@ -45,13 +47,18 @@ class Weight(NamedTuple):
             values = self.function(x, y)
         if type(values) is np.ndarray and values.shape == x.shape[1:] and values.dtype == x.dtype:
             return values
-        return one_per_point(values, x.shape[1], "weight")
+        return one_per_point(values, x.shape[1], self.name)
 
     def checked(self, values: Array, x: Array, y: Array, typical: float) -> Array:
-        """Return what `at` gave, which must be finite and not negative within the horizon."""
-        valid = (values >= 0) & (values < np.inf)
+        """Return what `at` gave, which must be finite and of an allowed sign within the horizon."""
+        valid = np.isfinite(values) & ((values >= 0) | self.domain.signed)
         if valid.all():
             return values
+        for i in np.flatnonzero(~valid & self.domain.signed)[:1]:
+            raise ValueError(
+                f"The kernel must be finite, but it is {values[i]:g} at x = {x[:, i]}, "
+                f"y = {y[:, i]}. For one that is singular at x = y, use a RadialKernel."
+            )
         counts = np.linalg.norm(x - y, axis=0) < self.reach
         for i in np.flatnonzero(counts & ~valid & ~(abs(values) <= ROUNDING * typical))[:1]:
             raise ValueError(
@@ -90,7 +97,7 @@ class Probes(NamedTuple):
 def probe_weight(weight: Weight) -> Probes:
     """Sample the weight from each cell to points near and far. Collective."""
     domain = weight.domain
-    x, y = _pairs_on_mesh(domain)
+    x, y = pairs_on_mesh(domain)
     with together(domain.comm):
         largest = np.nan_to_num(weight.anywhere(x, y)[_within(x, y, weight.horizon)])
         largest = np.append(largest, np.nan_to_num(weight.anywhere(*_close_pairs(weight))))
@@ -116,7 +123,7 @@ def _centres(domain: Domain) -> Array:
     return domain.corners[:, : domain.dim + 1].mean(axis=1)
 
 
-def _pairs_on_mesh(domain: Domain) -> tuple[Array, Array]:
+def pairs_on_mesh(domain: Domain) -> tuple[Array, Array]:
     """Pair a point near each vertex of each cell with one in that cell, and three in others."""
     centres, n = _centres(domain), len(domain.corners)
     anchors = np.concatenate(domain.comm.allgather(centres[:: n // _ANCHORS + 1]))
@@ -252,10 +259,4 @@ def _resolution(weight: Weight, rays: _Rays, x: Array, y: Array) -> tuple[float,
     scale = np.maximum(values[:-1].max(axis=0), _FLOOR * values[-1]) + 1e-300
     modes = np.linalg.solve(chebyshev.chebvander(_NODES, _DEGREE), values[:-1] / scale)
     modes = np.abs(modes).max(axis=1, initial=0)
-    # Mode j of exp(v t) is about 2 (v / 4)^j / j!.
-    rates = [
-        4 * (modes[j] * math.factorial(j) / 2) ** (1 / j)
-        for j in range(1, _DEGREE + 1)
-        if modes[j] > weight.domain.tol / 8
-    ]
-    return max(rates, default=0.0), modes[-2:].max()
+    return equivalent_rate(modes, weight.domain.tol), modes[-2:].max()

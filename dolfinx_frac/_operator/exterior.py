@@ -2,12 +2,32 @@
 
 With x and y measured from the mesh's centre, it combines the potentials of four charges: y·n, and
 the three components of n. `_pairs.flux` does the same for facets that are near.
+
+For a power, the facets take part in the mesh's own assembly. Any other γ has a kernel of its own on
+them, `_kernels.flux`, and they get an assembly of their own.
 """
 
 import numpy as np
 
+from dolfinx_frac._cells.model import FLUX, Model
+from dolfinx_frac._cells.simplices import ORDER_ROW
+from dolfinx_frac._kernels.flux import LEAST_ORDER
 from dolfinx_frac._operator.far import FarField, Points
 from dolfinx_frac._operator.layout import Layout
+
+
+def flux_models(model: Model) -> list[Model]:
+    """Return the models whose M are the exterior's share, if that needs any of its own."""
+    if model.flux is None or model.boundary is None:
+        return []
+    # A one-sided γ has twice the order and the amplitude at x, and the facets have none.
+    polynomials = model.polynomials * (1 + model.one_sided)
+    orders = polynomials[:, ORDER_ROW, 0]
+    orders[:] = np.maximum(orders, LEAST_ORDER)
+    boundary = model.boundary._replace(order=max(model.boundary.order, LEAST_ORDER))
+    kernels, grade = model.flux
+    model = model._replace(polynomials=polynomials, boundary=boundary, grade=grade)
+    return [model.with_gamma(k)._replace(pairing=FLUX, one_sided=False, flux=None) for k in kernels]
 
 
 def _from_centre(layout: Layout, points: Points) -> np.ndarray:

@@ -7,14 +7,20 @@ import numpy as np
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW, measure_and_diameter
 
+_DISTANCES = np.geomspace(1e-9, 4, 256)
+
 
 class Strength(NamedTuple):
-    """Near a dof, γ is about exp(2 log_root - λ r) / r^(d + 2 order) up to the horizon."""
+    """Near a dof, γ is about exp(2 log_root) outline(r) / r^(d + 2 order) up to the horizon."""
 
     order: np.ndarray  # at the owned dofs
     log_root: np.ndarray
-    tempering: float
+    samples: np.ndarray  # (2, n) distances, and the outline there
     horizon: float
+
+    def outline(self, r: np.ndarray) -> np.ndarray:
+        """Return what tempering and a profile make of γ."""
+        return np.interp(r, *self.samples)
 
 
 def nodal_strength(model: Model) -> Strength:
@@ -31,7 +37,7 @@ def nodal_strength(model: Model) -> Strength:
     total = nodal(np.ones(n))
     return Strength(
         nodal(order) / total,
-        nodal(log_root) / total + np.log(model.scale) / 2,
-        model.gamma.decay / length,
-        model.gamma.horizon * length,
+        nodal(log_root) / total + np.log(abs(model.scale)) / 2,
+        np.array([_DISTANCES * length, model.gamma.outline(_DISTANCES)]),
+        model.gamma.edge * length,
     )

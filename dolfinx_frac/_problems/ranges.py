@@ -8,7 +8,7 @@ The finest level takes both from B and M. A coarser one adds the interactions of
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 
@@ -72,7 +72,7 @@ class Split:
             _ratio(times(self._all_hats, values, True), count)
             for values in (strength.order, strength.log_root)
         )
-        limits = strength.tempering, strength.horizon
+        limits = strength.outline, strength.horizon
         return KernelModel(order, np.exp(log_root), *limits, aggregates, self.nodes.dim)
 
 
@@ -97,14 +97,14 @@ class KernelModel:
         self,
         order: np.ndarray,
         root: np.ndarray,
-        tempering: float,
+        outline: Callable[[np.ndarray], np.ndarray],
         horizon: float,
         aggregates: Aggregates,
         dim: int,
     ) -> None:
         """Average s and sqrt(κ), given at the vertices, over each level's aggregates."""
         members, volumes = aggregates
-        self._tempering, self._horizon = tempering, horizon
+        self._outline, self._horizon = outline, horizon
         self._sphere = 4 * math.pi ** (dim / 2) / math.gamma(dim / 2)
         ranges = [_RANGE * volume ** (1 / dim) for volume in volumes]
         root = root * ranges[0] ** -order
@@ -138,7 +138,7 @@ class KernelModel:
         outer = np.minimum(outer, self._horizon)
         width = np.log(np.maximum(outer / inner, 1.0))
         r = outer * np.exp(-width * np.array([[1 / 6], [1 / 2], [5 / 6]]))
-        values = (r / at) ** (moment - 2 * order) * np.exp(-self._tempering * r)
+        values = (r / at) ** (moment - 2 * order) * self._outline(r)
         return self._sphere * root**2 * width * values.mean(axis=0)
 
     def on_level(self, level: int, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:

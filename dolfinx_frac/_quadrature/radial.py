@@ -83,7 +83,7 @@ def radial_rule(
     start = np.abs(rays.at(np.array(0.0)))
     exact, own = remainders(t, w), integrals(t, w, np.abs(rays.at(t)) - start) + start + _FLOOR
     size = np.concatenate([np.ones((*own.shape[:2], 4)), own, own], axis=2)
-    weights = least + 0.25, max(power - (low + high) / 2, 0.5), max(least - 1, -0.1)
+    weights = least + 0.25, max(power - (low + high) / 2, 0.5), max(least - 0.99, -0.1)
     for n in range(fewest, _MOST_POINTS * (1 + profiled) + 1):
         rules = [
             _stretched_gauss(n, stretch, weight, min(ends))

@@ -74,10 +74,9 @@ def test_tol(tol):
         assemble(tol=tol)
 
 
-@pytest.mark.parametrize("option", [{"horizon": 0.1}, {"tempering": 1}, {"weight": lambda x, y: 1}])
-def test_wider_kernel_with_exterior(option):
+def test_weight_with_exterior():
     with pytest.raises(NotImplementedError, match="collar"):
-        assemble(kernel=frac.FractionalKernel(0.3, **option), exterior=frac.Exterior())
+        assemble(kernel=frac.FractionalKernel(0.3, weight=lambda x, y: 1), exterior=frac.Exterior())
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 4), ("DG", 4), ("N1curl", 1)])

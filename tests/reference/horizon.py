@@ -8,7 +8,7 @@ from .basis import Basis
 from .coefficients import pad
 from .distance import distances
 from .pieces import batches, shared_counts
-from .polar import Tables, pair_moments
+from .polar import DISTANCES, Tables, pair_moments
 
 
 def _expansion(basis, corners, powers, shifted):
@@ -30,7 +30,7 @@ def _expansion(basis, corners, powers, shifted):
     return result[:, *powers.T]
 
 
-def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, horizon):
+def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, horizon, tables, plain):
     """The matrices of pairs of cells with these corners, on the dofs of the first and second."""
     d, size = first.shape[1] - 1, dofs_a.shape[1]
     centre = first.mean(axis=1, keepdims=True)
@@ -38,26 +38,40 @@ def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, horizon)
     pair, i, j = np.nonzero(dofs_a[:, :, None] == dofs_b[:, None])
     on_facet = np.count_nonzero(basis.lattice[:, 0] == 0)
     jumps = (shared == d) & (np.bincount(pair, minlength=len(a)) < on_facet)
-    if np.any(sigma[jumps] >= 1):
+    if np.any(sigma[jumps] >= 1) and not plain:
         raise ValueError("functions that jump across a facet need s(x) + s(y) < 1 there")
-    lowest = 2 * (shared > 0) - jumps
-    moments = pair_moments(a, b, sigma, lowest, horizon, Tables.up_to(2 * basis.degree))
+    lowest = -1 * (shared > 0) if plain else 2 * (shared > 0) - jumps
+    moments = pair_moments(a, b, sigma, lowest, horizon, tables)
 
     powers = np.array(list(product(range(basis.degree + 1), repeat=4)))
     powers = powers[powers.sum(axis=1) <= basis.degree]
     parts = _expansion(basis, a, powers, False), -_expansion(basis, b, powers, True)
     terms = np.concatenate(parts, axis=2)
+    gram = moments[:, *np.moveaxis(powers[:, None] + powers, 2, 0)]
+    if plain:
+        return (
+            terms.swapaxes(1, 2) @ gram @ terms * np.kron(np.eye(2) - 1, np.ones((size, size))) / 2
+        )
     # Merge common functions now, so that their large terms cancel before they are squared.
     terms[pair, :, i] += terms[pair, :, size + j]
     terms[pair, :, size + j] = 0
-    gram = moments[:, *np.moveaxis(powers[:, None] + powers, 2, 0)]
     return terms.swapaxes(1, 2) @ gram @ terms
 
 
-def dense_horizon_matrix(x, cells, s, kappa, horizon, *, element=None):
+def _groups(ca, cb, s, profile):
+    """Batches of pairs of cells that share their samples of the profile."""
+    means = (s[ca] + s[cb]) / 2 * (profile is not None)
+    for mean in np.unique(means):
+        these, values = np.flatnonzero(means == mean), profile(DISTANCES, mean) if profile else ()
+        for batch in batches(len(these), 2000):
+            yield ca[these[batch]], cb[these[batch]], values
+
+
+def dense_horizon_matrix(x, cells, s, kappa, horizon, *, element=None, profile=None, plain=False):
     """As dense_matrix in 1D or 2D, with the kernel zero for |x - y| > horizon.
 
-    s and kappa are numbers, or have one value for each cell.
+    s and kappa are numbers, or have one value for each cell; s may be negative. `profile(r, s)` is
+    a smooth factor on the kernel. With it, `plain` gives the integral of u(y) v(x) gamma instead.
     """
     x, cells = np.asarray(x, dtype=float), np.array(cells, dtype=np.int64)
     d = x.shape[1]
@@ -78,11 +92,10 @@ def dense_horizon_matrix(x, cells, s, kappa, horizon, *, element=None):
     ca, cb = np.nonzero(near)
     dofs = basis.dofs(np.arange(len(cells)), cells)
     matrix = np.zeros((basis.size,) * 2)
-    for batch in batches(len(ca), 2000):
-        i, j = ca[batch], cb[batch]
-        local = _pair_matrices(
-            basis, corners[i], corners[j], dofs[i], dofs[j], counts[i, j], s[i] + s[j], horizon
-        )
+    for i, j, values in _groups(ca, cb, s, profile):
+        pairs = corners[i], corners[j], dofs[i], dofs[j], counts[i, j], s[i] + s[j]
+        tables = Tables.up_to(2 * basis.degree, values)
+        local = _pair_matrices(basis, *pairs, horizon, tables, plain)
         local *= (np.sqrt(kappa[i] * kappa[j]) * np.where(i == j, 1, 2))[:, None, None]
         both = np.concatenate([dofs[i], dofs[j]], axis=1)
         np.add.at(matrix, (both[:, :, None], both[:, None]), local)

@@ -19,6 +19,8 @@ inline = numba.njit(cache=True, error_model="numpy", inline="always")
 _ANGLE_RULES = np.array(
     [np.pad(gauss(max(n, 1)), ((0, 0), (0, 18 - max(n, 1)))) for n in range(19)]
 )
+_OCTAVES, _PER_OCTAVE = (-44, 3), 8192
+DISTANCES = 2.0 ** (np.arange(_OCTAVES[0] * _PER_OCTAVE, _OCTAVES[1] * _PER_OCTAVE) / _PER_OCTAVE)
 
 
 class Tables(NamedTuple):
@@ -32,13 +34,14 @@ class Tables(NamedTuple):
     polygons: np.ndarray  # (4, 24, 2) a cell as it is clipped
     overlap: np.ndarray  # by the powers of x1 and x2
     ray: np.ndarray  # by the powers of r, x1 and x2
+    profile: np.ndarray  # a factor on the kernel at the DISTANCES; empty for 1
 
     @classmethod
-    def up_to(cls, top):
+    def up_to(cls, top, profile=()):
         edge, nodes, fine = (np.array(gauss(n)) for n in (top // 2 + 1, top + 3, top + 6))
         lagrange = np.ascontiguousarray(np.linalg.inv(np.vander(nodes[0], increasing=True)))
         shapes = top + 3, (4, 24, 2), (top + 1,) * 2, (top + 1,) * 3
-        return cls(edge, nodes, lagrange, fine, *map(np.zeros, shapes))
+        return cls(edge, nodes, lagrange, fine, *map(np.zeros, shapes), np.array(profile, float))
 
 
 @jit
@@ -52,11 +55,37 @@ def _insert(values, count, value):
     return count + 1
 
 
+@jit
+def _profiled_weights(r0, r1, sigma, lowest, tables):
+    """As `_radial_weights`, with the profile, on short stretches that are graded towards 0."""
+    width, fine, weights, profile = r1 - r0, tables.fine, tables.weights, tables.profile
+    moments, first = np.zeros(len(weights)), max(lowest, 0) if r0 == 0 else 0
+    while r1 > max(r0, 1e-9 * width):
+        low = max(r0, r1 * (0.75 if r1 > 0.02 * width else 0.4))
+        for i in range(fine.shape[1]):
+            r = low + (r1 - low) * fine[0, i]
+            place = max(np.log2(r) - _OCTAVES[0], 0.0) * _PER_OCTAVE
+            at = int(place)
+            value = profile[at] + (place - at) * (profile[at + 1] - profile[at])
+            moment = (r1 - low) * fine[1, i] * r ** (-1 - sigma) * value
+            for k in range(len(moments)):
+                moments[k] += moment * (k >= first)
+                moment *= (r - r0) / width
+        r1 = low
+    for k in range(first, len(moments) if r0 == 0 else 0):
+        moments[k] += profile[0] * r1**-sigma * (r1 / width) ** k / (k - sigma)
+    for j in range(len(weights)):
+        weights[j] = (moments * tables.lagrange[:, j]).sum()
+
+
 @inline
 def _radial_weights(r0, r1, sigma, lowest, tables):
     """Weights for a polynomial times r^(-1 - sigma). From r0 = 0, r^lowest must divide it."""
     width, nodes, fine, weights = r1 - r0, tables.nodes, tables.fine, tables.weights
     size = len(weights)
+    if len(tables.profile):
+        _profiled_weights(r0, r1, sigma, lowest, tables)
+        return
     if r1 < 1.15 * r0:
         for j in range(size):
             weights[j] = width * nodes[1, j] * (r0 + width * nodes[0, j]) ** (-1 - sigma)
@@ -223,7 +252,10 @@ def _add_sector(moments, a, b, sigma, horizon, lowest, segments, low, high, radi
 
 @jit
 def pair_moments(first, second, sigma, lowest, horizon, tables):
-    """`lowest` is the power of r with which each integrand starts, or 0 if cells are apart."""
+    """`lowest` is the power of r with which each integrand starts, or 0 if cells are apart.
+
+    With a profile it may also be -1, for cells that touch and an integrand that starts with 1.
+    """
     size = len(tables.ray)
     moments = np.zeros((len(first), size, size, size, size))
     radii, angles, segments = np.empty(20), np.empty(48), np.empty((18, 4))

@@ -1,0 +1,61 @@
+"""Tests the far field of an integral form against the kernel itself.
+
+Proxy points stand for a cluster's partners only if the kernel is tame. So unit charges are put at
+a few points, and their potentials are compared with the kernel at all others.
+"""
+
+import numpy as np
+
+from dolfinx_frac._h2.strips import Strips
+from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.layout import Layout
+from dolfinx_frac._runtime.collective import extent, reduced, warn
+
+_CHARGES = 8
+_ALLOWED = 8.0  # in tolerances; a point charge sees far more of the error than a function does
+
+
+def audit_far_field(layout: Layout, far: FarField, couplings: Strips) -> None:
+    """Warn if the far blocks are not the kernel. Collective."""
+    model, comm, clusters = layout.model, layout.model.space.comm, layout.partition.clusters
+    counts = comm.allgather(layout.own)
+    rows = np.random.default_rng(0).integers(sum(counts), size=_CHARGES) - sum(counts[: comm.rank])
+    sources, sums = np.zeros((_CHARGES, 3)), [np.zeros(2)]
+
+    def density(points: Points) -> np.ndarray:
+        values = np.zeros((_CHARGES, *points.weight.shape))
+        for k, cell in zip(*np.nonzero(rows[:, None] == points.rows), strict=True):
+            values[k, cell, 0], sources[k] = 1 / points.weight[cell, 0], points.x[cell, 0, :3]
+        return values
+
+    potentials = far.sweep(far.gathered(False, _CHARGES, density), couplings)
+    sources = reduced(comm, sources)
+    widths = np.linalg.norm(np.ptp(clusters.box[layout.leaves], axis=1), axis=1)
+    # A near leaf gets exactly 0, but so does a far one whose block was dropped.
+    distant = 4 * extent(comm, widths)[1]
+
+    def compare(points: Points, values: np.ndarray) -> None:
+        x, y = np.broadcast_arrays(points.x[..., :3].reshape(1, -1, 3), sources[:, None])
+        r, values = np.linalg.norm(x - y, axis=2), np.abs(values).reshape(_CHARGES, -1)
+        inside, exact = (r > 0) & (r < model.gamma.reach), np.zeros(r.shape)
+        exact[inside] = np.abs(_kernel(layout, x[inside], y[inside], points.order.flat[0]))
+        far_off = (values > 0) | ((r > distant) & (model.gamma.edge == np.inf))
+        errors = np.abs(values - exact) * far_off * inside
+        sums.append(np.array([errors, exact]).sum(axis=1) @ points.weight.ravel())
+
+    far.evaluate(potentials, compare)
+    error, size = reduced(comm, np.sum(sums, axis=0))
+    message = (
+        f"The kernel is too rough or oscillatory for its far field to be compressed: the error is "
+        f"about {error / (size or 1):.1g}, so tol = {model.settings.tol:g} may be missed. Use a "
+        "smaller tol, which samples the kernel more densely."
+    )
+    warn(comm, message if error > _ALLOWED * model.settings.compression_tol * size else None)
+
+
+def _kernel(layout: Layout, x: np.ndarray, y: np.ndarray, order: float) -> np.ndarray:
+    """Return the compiled kernel between points (n, 3)."""
+    gamma, r = layout.model.gamma, np.linalg.norm(x - y, axis=1)
+    if gamma.profile is None:
+        return gamma.weight(x.T, y.T)
+    return gamma.profile(r, np.array([order]))[:, 0] * r ** -(layout.model.space.dim + 2 * order)
