@@ -14,6 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from dolfinx_frac._cells.outside import Outside, facing_outward, read_outside
 from dolfinx_frac._cells.versions import compiled_space, condition_values
@@ -27,8 +28,8 @@ from dolfinx_frac._forms.constraints import (
 )
 from dolfinx_frac._forms.embedding import Embedding, scalar_subspace
 from dolfinx_frac._forms.reuse import Request
-from dolfinx_frac._forms.scalars import is_constant, present_value
-from dolfinx_frac._forms.terms import Term
+from dolfinx_frac._forms.scalars import is_constant
+from dolfinx_frac._forms.terms import Operand, Term
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.outside import outside_load
 from dolfinx_frac._runtime.collective import anywhere, together
@@ -48,7 +49,7 @@ def exterior_condition(value: Value, V: fem.FunctionSpace) -> fem.DirichletBC:
     Args:
         value: A number, a ``fem.Constant``, or a callable of ``x`` with shape (3, n), which need
             not be defined on the mesh. Each solve and each `apply_lifting` reads it again. A
-            callable that has changed costs about an assembly, and a Constant nothing.
+            callable that has changed costs an assembly or a few, and a Constant nothing.
         V: The unknown's space, or a subspace of it.
 
     Returns:
@@ -59,13 +60,13 @@ def exterior_condition(value: Value, V: fem.FunctionSpace) -> fem.DirichletBC:
     with together(V.mesh.comm):
         if V.ufl_element().is_mixed or V.ufl_element().is_symmetric:
             raise TypeError("For a mixed or symmetric space, give each V.sub(i) its own condition.")
-        if not isinstance(value, fem.Constant) and not is_constant(value):
-            if hasattr(value, "ufl_shape") or not callable(value):
-                raise TypeError(
-                    "value must be a number, a fem.Constant or a callable of x, not "
-                    f"{type(value).__name__}. A Function or a UFL expression has no values off "
-                    "the mesh: write the formula with NumPy, as lambda x: np.exp(-x[0] ** 2)."
-                )
+        plain = not isinstance(value, Expr) and (is_constant(value) or callable(value))
+        if not plain and not isinstance(value, fem.Constant):
+            raise TypeError(
+                "value must be a number, a fem.Constant or a callable of x, not "
+                f"{type(value).__name__}. A Function or a UFL expression has no values off the "
+                "mesh: write the formula with NumPy, as lambda x: np.exp(-x[0] ** 2)."
+            )
         check_value(value, V)
     return ExteriorCondition(value, V)
 
@@ -89,9 +90,7 @@ class ExteriorCondition(fem.DirichletBC):
         self._loads: list[weakref.WeakKeyDictionary[Operator, _Load]]  # by component
         self._loads = [weakref.WeakKeyDictionary() for _ in range(self._size)]
         self._function: fem.Function | None = None
-        if is_constant(value) and not isinstance(value, fem.Constant):
-            self.value = value = present_value(value, "value")
-        elif not isinstance(value, fem.Constant):
+        if callable(value) and not isinstance(value, fem.Constant):
             self._function = fem.Function(space.collapse()[0] if len(space.component()) else space)
         by_node = cell_dofs(space).reshape(-1, space.dofmap.list.shape[1], space.dofmap.bs)
         listed = by_node[self._nodes.cells[:, None], self._nodes.closure].ravel()
@@ -125,12 +124,11 @@ class ExteriorCondition(fem.DirichletBC):
     def load(self, request: Request, operator: Operator, component: int) -> np.ndarray:
         """Return a component's load at the host's owned dofs. Collective."""
         comm = request.host.comm
-        if request.transposed and not operator.symmetric:
-            if self._function is not None or self._constants()[component]:
-                raise NotImplementedError(
-                    "The transpose of a one-sided operator can't take an exterior_condition other "
-                    "than 0: it would need s and kappa off the mesh. Mesh a collar for the data."
-                )
+        if request.transposed and not operator.symmetric and not self.is_zero():
+            raise NotImplementedError(
+                "The transpose of a one-sided operator can't take an exterior_condition other "
+                "than 0: it would need s and kappa off the mesh. Mesh a collar for the data."
+            )
         if anywhere(comm, operator not in _ROW_SUMS):
             _ROW_SUMS[operator] = operator.times(np.ones((request.host.owned, 1)))[:, 0].real
         if self._function is None:
@@ -145,6 +143,16 @@ class ExteriorCondition(fem.DirichletBC):
                 load = outside_load(workers, model, outside, operator, _ROW_SUMS[operator])
             loads[operator] = _Load(outside, load.ravel().view(PETSc.ScalarType))
         return loads[operator].values
+
+    def is_zero(self) -> bool:
+        """Tell whether the data are the number 0."""
+        return self._function is None and not self._constants().any()
+
+    def is_met_by(self, function: fem.Function) -> bool:
+        """Tell whether a function has the data at this rank's dofs on the boundary."""
+        values = function.x.array.astype(PETSc.ScalarType)
+        self.set(values, None, 1.0)
+        return np.allclose(values, function.x.array, 0, 1e-6 * np.abs(values).max(initial=0))
 
     def _constants(self) -> np.ndarray:
         """Return the present value of each component, as the boundary has it."""
@@ -198,10 +206,29 @@ def left_to_lifting(term: Term) -> bool:
 
     In a Newton loop, `assemble_vector` gets no conditions, and x0 is zero off the mesh. Collective.
     """
-    found = [condition for condition in list(_LIVE) if extension_of(term, [condition], 1.0)]
+    found = _living_on(term, term.by_number()[1])
     for condition in found:
         condition.unextended = True
     return anywhere(term.source.mesh.comm, found)
+
+
+def refuse_gradient(term: Term) -> None:
+    """Raise if a derivative by s or κ has an operand that meets a condition. Collective."""
+    for operand in (term.u, term.v):
+        met = [condition.is_met_by(operand.terminal) for condition in _living_on(term, operand)]
+        comm = term.source.mesh.comm
+        if anywhere(comm, met) and not anywhere(comm, met and not any(met)):
+            raise NotImplementedError(
+                "A derivative by s or kappa would leave out the data of this space's "
+                "exterior_condition. For constant data c, differentiate A(w, p) with a Function "
+                "w = u - c; for others, mesh a collar and use volume_constraint."
+            )
+
+
+def _living_on(term: Term, operand: Operand) -> list[ExteriorCondition]:
+    """Return the conditions, with data other than 0, that anyone holds for an operand's space."""
+    conditions = [bc for bc in list(_LIVE) if term.source.exterior and not bc.is_zero()]
+    return [bc for bc in conditions if bc.component_of(operand.embedding) is not None]
 
 
 def require_exterior(condition: ExteriorCondition, terms: Iterable[Term]) -> None:

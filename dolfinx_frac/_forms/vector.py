@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_frac._forms.blocks import Linear, is_blocked, linear_forms
 from dolfinx_frac._forms.constraints import constrained_axis
-from dolfinx_frac._forms.exterior_data import extension_of, left_to_lifting
+from dolfinx_frac._forms.exterior_data import extension_of, left_to_lifting, refuse_gradient
 from dolfinx_frac._forms.fields import create_vector, fields_of, local_arrays
 from dolfinx_frac._forms.gradient import coefficient_gradient
 from dolfinx_frac._forms.products import Product, add_to_fields, nonzero_dofs, times
@@ -29,6 +29,7 @@ from dolfinx_frac._forms.terms import Term
 
 
 def _gradient(term: Term) -> np.ndarray:
+    refuse_gradient(term)
     u, v = term.u.values(), term.v.values()
     return coefficient_gradient(term, u, v, nonzero_dofs(term.u.embedding.host, u, v))
 
