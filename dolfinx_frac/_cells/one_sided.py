@@ -20,7 +20,7 @@ from dolfinx_frac._cells.space import Space
 from dolfinx_frac._runtime.collective import extent, together
 
 _SAMPLED_CELLS = 2000  # on each rank, for a look at the highest order
-_SLACK = 16.0  # how much of the error of a coefficient's fit or rule a constant v does not see
+_SLACK = 4.0  # how much of the error of a coefficient's fit or rule a constant v does not see
 
 
 def is_one_sided(kernel: FractionalKernel) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dolfinx_frac._runtime.exchange import offsets
-from dolfinx_frac._runtime.jit import compiled, signed
+from dolfinx_frac._runtime.jit import compiled, signed, unsigned
 from dolfinx_frac._simd.lanes import SHORT, add_to, load_short, spread, total
 
 PADDING = 16  # vectors and block data end with this many spare entries, for whole-vector loads
@@ -35,6 +35,16 @@ class Blocks(NamedTuple):
         """Where each block's data start, and the last one's end."""
         return offsets(self.layout[:, 1].astype(np.int64) * self.layout[:, 3])
 
+    def by_rows(self, count: int) -> list["Blocks"]:
+        """Deal the rows of each block out to so many lists of blocks, in turn."""
+        if count == 1:
+            return [self]
+        layout = self.layout // np.array([1, count, 1, 1], np.int32)
+        parts = [Blocks.zeros(layout, self.data.dtype) for _ in range(count)]
+        for k, part in enumerate(parts):
+            _take_rows(self, k, count, part.data)
+        return parts
+
     def times(self, x: np.ndarray) -> np.ndarray:
         """Multiply each row of x by the block diagonal matrix of the blocks, wherever they are."""
         out = np.empty((len(x), self.layout[:, 1].sum()))
@@ -46,6 +56,18 @@ class Blocks(NamedTuple):
         out = np.zeros((len(x), self.layout[:, 3].sum()))
         _transposed_times(self, np.ascontiguousarray(x, float), out)
         return out
+
+
+@compiled
+def _take_rows(blocks: Blocks, first: int, step: int, out: np.ndarray) -> None:
+    source = target = 0
+    for b in range(len(blocks.layout)):
+        m, n = signed(blocks.layout[b, 1]), signed(blocks.layout[b, 3])
+        for i in range(first, m, step):
+            for j in range(n):
+                out[unsigned(target + j)] = blocks.data[unsigned(source + i * n + j)]
+            target += n
+        source += m * n
 
 
 @compiled

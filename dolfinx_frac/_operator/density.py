@@ -22,8 +22,13 @@ from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
 
-def far_moments(layout: Layout, far: FarField, passes: Passes, couplings: TwoWay) -> np.ndarray:
-    """Return the moments of the far field's ρ: K's own passes on the constant 1. Collective."""
+def far_moments(
+    layout: Layout, far: FarField, passes: Passes, couplings: TwoWay, rows: FarField | None = None
+) -> np.ndarray:
+    """Return the moments of the far field's ρ: K's own passes on the constant 1. Collective.
+
+    ``rows`` is the field with the weights of the rows, if the columns have others.
+    """
     element, boundary = layout.model.space.element, layout.model.boundary
     first, second = moment_functions(element.size)
     moments = np.zeros((2, len(layout.simplices.kind), len(first)))
@@ -39,7 +44,7 @@ def far_moments(layout: Layout, far: FarField, passes: Passes, couplings: TwoWay
             density = outward_flux(layout, points, values[1:]) / (points.order + boundary.order)
             moments[FROM_EXTERIOR, points.rows] = density * points.weight @ products
 
-    far.evaluate(potentials, add)
+    (rows or far).evaluate(potentials, add)
     return moments
 
 

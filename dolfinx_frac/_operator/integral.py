@@ -55,7 +55,9 @@ def build_integral(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         near = NearField(workers, layout, Stiffness(space.element.basis))
         blocks, _, touching = near.separated()
         slots = len(layout.slots.dofs)
-        smooth = SmoothPart(passes, both_ways(blocks), couplings, dofs, slots, -model.scale / 2)
+        smooth = SmoothPart(
+            passes, both_ways(blocks.forward), couplings, dofs, slots, -model.scale / 2
+        )
     with workers.stage(SINGULAR):
         singular = _touching_matrix(layout, near, touching, dofs)
     mass, strength = symmetric_matrix(space, [], np.zeros(space.owned), 1.0), nodal_strength(model)

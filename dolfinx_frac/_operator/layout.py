@@ -92,6 +92,7 @@ def choose_rules(
         model.pairing, contacts
     )
     unlimited = model.gamma.reach == math.inf
+    power = model.gamma.kernel.is_power() and unlimited and not model.one_sided
     demands = Demands(
         dim,
         degree,
@@ -105,9 +106,10 @@ def choose_rules(
         horizon=not unlimited,
         window=local <= 8 * (dim - 1) and model.gamma.extends,
         gradient=gradient,
-        power=model.gamma.kernel.is_power() and unlimited and CONTINUOUS in contacts,
+        power=power and CONTINUOUS in contacts,
         rays=model.gamma.rays,
         edge=model.gamma.edge < math.inf,
+        skew_share=model.skew_share if model.one_sided else None,
     )
     rules, tol = build_rules(demands), demands.tol
     if model.settings.spared_degrees:

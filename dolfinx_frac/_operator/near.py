@@ -9,15 +9,15 @@ import numpy as np
 
 from dolfinx_frac._h2.blocks import Blocks
 from dolfinx_frac._h2.panels import PanelStore
-from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._h2.tree import FACET
+from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.curvature import mend_moments
 from dolfinx_frac._pairs.cut import ChordRule
-from dolfinx_frac._pairs.duffy import Batch
+from dolfinx_frac._pairs.duffy import Batch, Jointly
 from dolfinx_frac._pairs.fade import range_of
 from dolfinx_frac._pairs.graded import GradedRule
-from dolfinx_frac._pairs.integrand import Integrand, Task, Workspace
+from dolfinx_frac._pairs.integrand import Integrand, Task, Weighting, Workspace
 from dolfinx_frac._pairs.pairwise import PairIntegrals, ProductRule, Quadrature, integrate_pieces
 from dolfinx_frac._pairs.pieces import CHORDS, GRADED, INSIDE, OUTSIDE, PRODUCT, sort_keys
 from dolfinx_frac._pairs.refinement import Refinement, refine_pairs
@@ -42,7 +42,7 @@ _TOUCHING_PAIRS_PER_CHUNK = 8_000
 class Separated(NamedTuple):
     """The integrals over the pairs of the near blocks that don't touch."""
 
-    blocks: Strips  # their cross terms, on slots
+    blocks: TwoWay  # their cross terms, on slots
     moments: np.ndarray
     touching: np.ndarray  # (n, 2) B's pairs: those that touch, and close ones if `exact_close`
 
@@ -65,10 +65,18 @@ class _ThreadArrays(NamedTuple):
 class NearField:
     """The integrals of one integrand over the near blocks of a layout."""
 
-    def __init__(self, workers: Workers, layout: Layout, integrand: Integrand) -> None:
+    def __init__(
+        self,
+        workers: Workers,
+        layout: Layout,
+        integrand: Integrand,
+        weighting: Weighting | None = None,
+    ) -> None:
         gamma, rules, dim = layout.model.gamma, layout.rules, layout.model.space.dim
         steps = monomial_steps(dim, TOP_FIT_DEGREE)
-        self._task = Task(dim, gamma.kernel, integrand, rules.simplex, steps)
+        self._task = Task(
+            dim, gamma.kernel, integrand, rules.simplex, steps, weighting or Jointly()
+        )
         self._range = range_of(gamma, rules.cut)
         self._slicer: Slicer = Slabs(rules.slabs) if rules.slabs else NoSlabs()
         # With t cut short, the estimates of the Duffy maps would not serve.
@@ -88,11 +96,14 @@ class NearField:
     def separated(self) -> Separated:
         """Integrate the pairs that don't touch, and find those that do. Collective."""
         count, near = self._layout.partition.clusters.length, self._layout.partition.near
-        blocks = PanelStore(self._layout.slots.dofs)
+        stores = [
+            PanelStore(self._layout.slots.dofs) for _ in range(self._task.weighting.directions)
+        ]
         moments, touching = self._no_moments(), [np.zeros((0, 2), np.int32)]
 
         def collect(result: tuple[Blocks, np.ndarray, list[_Moments]]) -> None:
-            blocks.add(result[0])
+            for store, blocks in zip(stores, result[0].by_rows(len(stores)), strict=True):
+                store.add(blocks)
             touching.append(result[1])
             for part in result[2]:
                 add_rows(moments.reshape(-1, moments.shape[2]), *part)
@@ -100,7 +111,8 @@ class NearField:
         cost = np.maximum(count[near].prod(axis=1) * self._bulkiness, 48**2)
         parts = chunks(cost, _SEPARATED_PAIRS_PER_CHUNK)
         self._workers.run(self._integrate_blocks, [near[part] for part in parts], collect)
-        return Separated(blocks.joined(), moments, np.concatenate(touching))
+        strips = [store.joined() for store in stores]
+        return Separated(TwoWay(strips[0], strips[-1]), moments, np.concatenate(touching))
 
     def touching[T](
         self, pairs: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]
@@ -159,7 +171,7 @@ class NearField:
         size, table = task.integrand.cross_size(), np.empty(len(near), BLOCK)
         table["first"], table["count"] = layout.first[near], layout.partition.clusters.length[near]
         stored = (simplices.kind[table["first"][:, 1]] != FACET) & (size > 0)
-        table["slots"] = slots.length[near] * stored[:, None]
+        table["slots"] = slots.length[near] * stored[:, None] * [task.weighting.directions, 1]
         blocks = Blocks.zeros(
             np.stack([slots.start[near], table["slots"]], 2).reshape(-1, 4), dtype
         )
@@ -187,7 +199,7 @@ class NearField:
         task, arrays, simplices = self._task, self._arrays(), self._layout.simplices
         rules, pieces, n = self._layout.rules, arrays.refinement.pieces, len(pairs.rows)
         size, count = task.integrand.cross_size(), task.integrand.moment_count()
-        out = PairIntegrals(np.zeros((n, size, size)), np.zeros((n, 2, count)))
+        out = PairIntegrals(np.zeros((n, task.cross_rows, size)), np.zeros((n, 2, count)))
         unresolved, done = np.zeros(n, bool), 0
         while done < n:
             self._workers.check()

@@ -11,18 +11,16 @@ import numpy as np
 
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.tree import FACET
-from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._operator.density import assemble_mass, far_moments, mass_entries
 from dolfinx_frac._operator.far import FarField
 from dolfinx_frac._operator.layout import Layout, lay_out
-from dolfinx_frac._operator.near import FROM_EXTERIOR, NearField
-from dolfinx_frac._operator.singular import singular_entries
+from dolfinx_frac._operator.near import FROM_EXTERIOR
+from dolfinx_frac._operator.one_sided import ONE_SIDED
 from dolfinx_frac._operator.size import check_size
 from dolfinx_frac._operator.smooth import Aside, SmoothPart
-from dolfinx_frac._operator.sparse import symmetric_matrix
 from dolfinx_frac._operator.sparse_rows import times_columns
+from dolfinx_frac._operator.steps import SYMMETRIC
 from dolfinx_frac._operator.strength import Strength, nodal_strength
-from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._runtime.exchange import Exchange
 from dolfinx_frac._runtime.workers import Workers
 
@@ -127,9 +125,7 @@ def add_operators(first: Operator, second: Operator) -> Operator:
 
 def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
     """Assemble the three parts. Collective."""
-    space = model.space
-    if model.one_sided:
-        raise NotImplementedError("symmetric=False needs a constant s and kappa.")
+    space, steps = model.space, ONE_SIDED if model.one_sided else SYMMETRIC
     with workers.stage("cluster tree"):
         strength = nodal_strength(model)
         layout = lay_out(model, passive)
@@ -138,27 +134,28 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
 
     # The far field goes first, so that its bases on points are gone before the near blocks exist.
     with workers.stage(FAR):
-        far = FarField(workers, layout)
-        couplings = TwoWay.mirrored(far.bases.couplings(far.between_cells))
+        far, rows, couplings = steps.far(workers, layout)
         passes = far.bases.passes.from_below(far.dof_bases())
+        row_passes = passes if rows is far else far.bases.passes.from_below(rows.dof_bases())
         block_table = list_blocks(layout, far)
 
     with workers.stage(MASS):
-        density = far_moments(layout, far, passes, couplings)
-        del far
+        density = far_moments(layout, far, passes, couplings, rows)
+        del far, rows
 
     with workers.stage(NEAR):
-        near = NearField(workers, layout, Stiffness(space.element.basis))
+        near = steps.near(workers, layout)
         blocks, moments, touching = near.separated()  # also finds B's pairs
         sources = 1 if model.boundary is None else 2  # zeros that are never touched take no memory
         density[:sources] += moments[:sources]
         del moments
         slots = len(layout.slots.dofs)
-        smooth = SmoothPart(passes, TwoWay.mirrored(blocks), couplings, dofs, slots, model.scale)
+        smooth = SmoothPart(passes, blocks, couplings, dofs, slots, model.scale, row_passes)
 
     with workers.stage(SINGULAR):
-        entries, moments = singular_entries(workers, layout, near, touching)
+        entries, moments = steps.singular(workers, layout, near, touching)
         density[FROM_EXTERIOR:sources] += moments
+        density[FROM_EXTERIOR:sources] *= steps.flux
         del near, touching, moments
 
     with workers.stage(MASS):
@@ -167,9 +164,7 @@ def build_operator(workers: Workers, model: Model, passive: np.ndarray) -> Opera
 
     with workers.stage(SINGULAR):
         # B's rows add up to zero, and each unordered pair was integrated once.
-        singular = symmetric_matrix(
-            space, entries, sums=np.zeros(space.owned), scale=2 * model.scale
-        )
+        singular = steps.matrix(space, entries, np.zeros(space.owned), 2 * model.scale)
 
     with workers.stage(MASS):
         mass = assemble_mass(model, smooth, *own_entries)

@@ -20,7 +20,7 @@ from dolfinx_frac._cells.simplices import (
     padded,
 )
 from dolfinx_frac._h2.partition import Separation, partition_blocks
-from dolfinx_frac._h2.product import BOTH, add_product, work_vectors
+from dolfinx_frac._h2.product import work_vectors
 from dolfinx_frac._h2.tree import ACTIVE, FACET, PASSIVE
 from dolfinx_frac._operator.far import FarField, Points
 from dolfinx_frac._operator.layout import Layout, choose_rules, with_halo
@@ -153,7 +153,7 @@ def _near_moments(
     rows, functions = np.divmod(layout.slots.dofs, outside.element.size)
     x, y = (work_vectors(len(rows), values.shape[1]) for _ in range(2))
     x[: len(rows), : values.shape[1]] = values[rows, :, functions]
-    add_product(blocks, x, y, BOTH)
+    blocks.add_product(x, y)
     moments[rows, :, functions] = y[: len(rows), : values.shape[1]]
 
     def applied(pairs: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from dolfinx_frac._runtime.collective import extent
 from dolfinx_frac._simd.power import EXPONENT_RANGE
 
 _EPSILON = float(np.finfo(np.float32).eps)
+_SKEW_NOISE = 1e-6  # what float32 leaves between the directions of a one-sided kernel
 
 
 class Precision(NamedTuple):
@@ -54,6 +55,7 @@ def choose_precision(
         model.settings.single_precision
         and exponents < EXPONENT_RANGE[32]
         and (dim + 2) * -np.log2(finest / stretch) < EXPONENT_RANGE[32] - 10
+        and (model.skew_share == 1 or _SKEW_NOISE < tol * model.skew_share)
         and extent(comm, width / smallest)[1] * 4 * _EPSILON < tol
     )
     # Along thin cells, a function has far less energy than the entries' size suggests.

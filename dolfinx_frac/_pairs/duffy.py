@@ -23,6 +23,7 @@ from dolfinx_frac._pairs.points import (
 )
 from dolfinx_frac._quadrature.duffy import DuffyRules
 from dolfinx_frac._runtime.jit import inlined, internal, signed
+from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import Barycentric, spread_four
 from dolfinx_frac._simd.lanes import Array, Vector, aligned, in_precision_of, load, spread, store
 from dolfinx_frac._simd.power import LN2, exp2, log2
@@ -46,7 +47,7 @@ class Batch(NamedTuple):
             allocate_simplices(task, 2, terms, dtype),
             allocate_points(task, (3, points), dtype),
             aligned((2, task.integrand.moment_count()), dtype),
-            Cross(aligned((size, width), dtype), np.arange(size, dtype=np.int32)),
+            Cross(aligned((task.cross_rows, width), dtype), np.arange(size, dtype=np.int32)),
         )
 
 
@@ -142,6 +143,48 @@ def order_at(task: Task, terms: int, on_face: Barycentric, batch: Batch, work: W
     return sigma
 
 
+class RadialNode(NamedTuple):
+    """A node (z, t) of a Duffy map."""
+
+    row: int  # of DuffyRules.maps
+    index: int  # among its Gauss nodes and then its anchors
+    terms: int  # of the polynomials for s and κ
+    on_face: Barycentric
+    scale: float  # the weight of z, with the stage's sign
+
+
+@part
+class Jointly(NamedTuple):
+    """The `Weighting` of a symmetric kernel: the first side gets a factor for σ = s(x) + s(y)."""
+
+    directions: int = 1
+
+    @inlined
+    def weigh(
+        self,
+        task: Task,
+        rules: DuffyRules,
+        node: RadialNode,
+        pairs: PointPairs,
+        batch: Batch,
+        work: Workspace,
+    ) -> None:
+        duffy, xs, ys = rules.maps[node.row], batch.points[0], batch.points[1]
+        sigma, scale = spread(xs, 0.0), spread(xs, node.scale)
+        if duffy.anchor_t:  # the points' weights have this factor t^-σ
+            sigma = order_at(task, node.terms, node.on_face, batch, work)
+            scale *= exp2(sigma * np.log2(duffy.anchor_t))
+        weight, slope = spread(xs, 1.0), spread(xs, 0.0)
+        for i in range(pairs.n):
+            if duffy.shared and (pairs.paired or i == 0):  # else all points have the same
+                if not duffy.anchor_t:
+                    sigma = load(xs, (i, KERNEL_POINT.order)) + load(ys, (i, KERNEL_POINT.order))
+                reach = load(xs, (i, POINT.reach))
+                weight, slope = radial_weight(rules, node.row, node.index, sigma, reach)
+            store(xs, (i, POINT.factor), weight * scale)
+            store(xs, (i, POINT.factor_slope), slope * scale)
+
+
 @internal
 def integrate_points(
     task: Task,
@@ -158,10 +201,7 @@ def integrate_points(
     face = task.rules.span[max(duffy.shared - 1, 0), duffy.face_degree]
     for q in range(face.first, face.first + face.count):
         on_face = spread_four(xs, task.rules.points, q)
-        sigma, scale = spread(xs, 0.0), spread(xs, stage.sign * task.rules.weights[q])
-        if duffy.anchor_t:  # the points' weights will have this factor t^-σ
-            sigma = order_at(task, terms, on_face, batch, work)
-            scale *= exp2(sigma * np.log2(duffy.anchor_t))
+        scale = stage.sign * task.rules.weights[q]
         for radial in range(duffy.gauss_nodes + duffy.anchors):
             anchor = radial - duffy.gauss_nodes
             t = (
@@ -178,17 +218,8 @@ def integrate_points(
                 task.integrand.prepare(simplex, node, points, n, work.spare)
             if anchor <= 0:
                 task.kernel.evaluate(xs, ys, pairs, work.kernel)
-            weight, slope = spread(xs, 1.0), spread(xs, 0.0)
-            for i in range(pairs.n):
-                if duffy.shared and (pairs.paired or i == 0):  # else all points have the same
-                    if not duffy.anchor_t:
-                        sigma = load(xs, (i, KERNEL_POINT.order)) + load(
-                            ys, (i, KERNEL_POINT.order)
-                        )
-                    reach = load(xs, (i, POINT.reach))
-                    weight, slope = radial_weight(rules, stage.row, radial, sigma, reach)
-                store(xs, (i, POINT.factor), weight * scale)
-                store(xs, (i, POINT.factor_slope), slope * scale)
+            where = RadialNode(stage.row, radial, terms, on_face, scale)
+            task.weighting.weigh(task, rules, where, pairs, batch, work)
             if duffy.facet:
                 weigh_by_flux(xs, pairs.n, batch.simplices[1], ys)
             task.integrand.accumulate(xs, ys, pairs, task.kernel, window, work, batch.cross)

@@ -117,6 +117,14 @@ class Cross(NamedTuple):
     rows: Array
 
 
+class Weighting(Protocol):
+    """How a node of a Duffy map weighs the points. It is implemented as a `part`, see `duffy`."""
+
+    @property
+    def directions(self) -> int:
+        """1 if γ is symmetric, and else 2: so many rows of cross terms go to a basis function."""
+
+
 class Task(NamedTuple):
     """What is integrated, and with which rules."""
 
@@ -125,6 +133,12 @@ class Task(NamedTuple):
     integrand: Integrand
     rules: SimplexRules
     steps: Array  # of the monomials in which s and κ are given; see `monomial_steps`
+    weighting: Weighting
+
+    @property
+    def cross_rows(self) -> int:
+        """The number of rows of a pair's cross terms."""
+        return self.weighting.directions * self.integrand.cross_size()
 
     def workspace(self, points: int, pairs: int, dtype: DTypeLike) -> Workspace:
         """Make room for rules with this many points on a side, and pairs of points."""

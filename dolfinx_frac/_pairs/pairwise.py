@@ -25,7 +25,7 @@ from dolfinx_frac._simd.lanes import LANES, Array, prefetch, store
 class PairIntegrals(NamedTuple):
     """What a list of pairs yields."""
 
-    cross: Array  # (pairs, cross_size, cross_size)
+    cross: Array  # (pairs, cross_rows, cross_size)
     moments: Array  # (pairs, 2, moment_count) by side
 
 
@@ -110,7 +110,7 @@ def integrate_pieces(
     out: PairIntegrals,
 ) -> None:
     """Add these pieces, which ``order`` lists sorted by their keys, to their pairs' integrals."""
-    size, first = task.integrand.cross_size(), 0
+    size, height, first = task.integrand.cross_size(), out.cross.shape[1], 0
     while first < len(order):
         recipe, maps, count, terms = pieces.recipe[order[first]], quadrature.duffy, 0, 0
         for n in order[first : first + LANES]:
@@ -125,7 +125,7 @@ def integrate_pieces(
                 store(batch.simplices, (side, field), 0.0)
             for k in range(task.integrand.moment_count()):
                 store(batch.moments, (side, k), 0.0)
-        for a in range(size):
+        for a in range(height):
             for b in range(task.integrand.cross_width()):
                 store(batch.cross.values, (a, b), 0.0)
         for lane in range(LANES):  # the last piece fills the spare lanes
@@ -134,14 +134,14 @@ def integrate_pieces(
         for n in order[first + count : first + count + LANES]:  # they are scattered in memory
             _prefetch(pieces.vertices[n, 0, 0], 2 * 4 * 4)
             _prefetch(pieces.fraction[n], 2)
-            _prefetch(out.cross[pieces.pair[n], 0], size * size)
+            _prefetch(out.cross[pieces.pair[n], 0], height * size)
             _prefetch(out.moments[pieces.pair[n], 0], 2 * task.integrand.moment_count())
         for k in range(stage_count(maps, signed(recipe.duffy))):
             stage = stage_of(maps, signed(recipe.duffy), k)
             quadrature.integrate(task, recipe, stage, terms, batch, work)
         for lane in range(count):
             pair = unsigned(pieces.pair[order[first + lane]])
-            for a in range(size):
+            for a in range(height):
                 for b in range(size):
                     out.cross[pair, a, b] += batch.cross.values[a, b, lane]
             for side in range(2):

@@ -47,7 +47,7 @@ class Groups(NamedTuple):
             allocate_points(task, (count, first + points), dtype),
             np.zeros((count, DEGREES), np.int64),
             allocate_points(task, (points,), dtype),
-            aligned((leaf * integrand.cross_size(), integrand.cross_width()), dtype),
+            aligned((leaf * task.cross_rows, integrand.cross_width()), dtype),
             aligned((integrand.moment_count(),), dtype),
         )
 
@@ -201,8 +201,11 @@ def add_pairs(
     pairs: Array, cross: Array, slots: Array, blocks: Array, starts: Array, out: Array
 ) -> None:
     """Add the cross terms of pairs, as in `Selection.leftover`, to blocks with these starts."""
+    size, ways = cross.shape[2], cross.shape[1] // max(cross.shape[2], 1)
     for k in range(len(pairs)):
         rows, columns, width = slots[pairs[k, 0]], slots[pairs[k, 1]], blocks[pairs[k, 2]].slots[1]
-        for a in range(cross.shape[1] if width else 0):
-            for b in range(cross.shape[1]):
-                out[unsigned(starts[pairs[k, 2]] + rows[a] * width + columns[b])] += cross[k, a, b]
+        for way in range(ways if width else 0):
+            for a in range(size):
+                first = starts[pairs[k, 2]] + (ways * rows[a] + way) * width
+                for b in range(size):
+                    out[unsigned(first + columns[b])] += cross[k, ways * a + way, b]

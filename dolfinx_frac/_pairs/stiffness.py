@@ -29,7 +29,8 @@ def moment_functions(size: int) -> tuple[Array, Array]:
 
 
 @inlined
-def _add_multiple(sums: Barycentric, value: Vector, terms: Barycentric) -> Barycentric:
+def add_multiple(sums: Barycentric, value: Vector, terms: Barycentric) -> Barycentric:
+    """Return four sums plus a value times four terms."""
     first, second = sums[0] + value * terms[0], sums[1] + value * terms[1]
     return first, second, sums[2] + value * terms[2], sums[3] + value * terms[3]
 
@@ -47,6 +48,13 @@ def _add_cross(
         add_to(out.values, (row, column + 2), weighted * sums[2])
         add_to(out.values, (row, column + 3), weighted * sums[3])
     return (sums[0] + sums[1]) + (sums[2] + sums[3])  # the basis functions add up to 1
+
+
+@inlined
+def collect_potentials(xs: Array, source: Array, n: int, lane: int) -> None:
+    """Do what `Integrand.collect` asks for, if a point has one potential."""
+    for i in range(n):
+        xs[i, POINT.potential, lane] += total(load(source, (i, POINT.potential)))
 
 
 @part
@@ -115,7 +123,7 @@ class Stiffness(NamedTuple):
             weight, sums = load(xs, (i, POINT.weight)) * factor, (zero, zero, zero, zero)
             for j in range(first, last):
                 value = window.apply(gamma_at(kernel, work.kernel, row + j), xs, i, ys, j)
-                sums = _add_multiple(sums, value, load_four(ys, j, _WEIGHTED))
+                sums = add_multiple(sums, value, load_four(ys, j, _WEIGHTED))
                 add_to(ys, (j, POINT.potential), value * weight)
                 if width > 4:
                     store(work.spare, j, value)
@@ -124,14 +132,13 @@ class Stiffness(NamedTuple):
                 sums = zero, zero, zero, zero
                 for j in range(first, last):
                     weighted = load_four(ys, j, _WEIGHTED + column)
-                    sums = _add_multiple(sums, load(work.spare, j), weighted)
+                    sums = add_multiple(sums, load(work.spare, j), weighted)
                 potential += _add_cross(xs, i, size, sums, column, factor, out)
             store(xs, (i, POINT.potential), potential)
 
     @inlined
     def collect(self, xs: Array, source: Array, n: int, lane: int) -> None:
-        for i in range(n):
-            xs[i, POINT.potential, lane] += total(load(source, (i, POINT.potential)))
+        collect_potentials(xs, source, n, lane)
 
     @internal
     def contract(self, points: Array, n: int, moments: Array, spare: Array) -> None:

@@ -70,6 +70,7 @@ class Demands(NamedTuple):
     power: bool  # whether γ is a plain power with no horizon, and multiplies differences
     rays: Rays = POWER_RAYS
     edge: bool = True  # whether γ has one at the horizon, and has not faded there
+    skew_share: float | None = None  # as in Model, for a one-sided kernel
 
 
 def _least_ratios(reduction: np.ndarray, spent: int) -> np.ndarray:
@@ -108,11 +109,12 @@ def build_rules(demands: Demands) -> Rules:
         demands.degree,
         demands.contacts,
         demands.grade,
-        tol,
+        tol * (demands.skew_share or 1.0),
         demands.horizon,
         demands.gradient,
         demands.even,
         demands.rays,
+        demands.skew_share is not None,
     )
     simplex, plain = simplex_rules(dim), linear and demands.power and dim == 3
     mended = plain and far == MENDED_DEGREE + 1 and not demands.gradient

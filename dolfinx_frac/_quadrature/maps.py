@@ -22,6 +22,7 @@ _MIDDLE_SIGMA = 1.1
 # What an estimate misses, over the variation of ln γ: by the power of t for P1, and else.
 _MISSED, _MISSED_OF_POLYNOMIAL = (1.0, 1.0, 1.0, 0.025, 0.01, 0.006), 0.1
 _REDUCTION = 0.15  # over tol: how far the full rules bring an error down, roughly
+_QUOTIENT_T = 1e-5  # the step of a one-sided kernel's difference quotient
 _MOST_SHARE = 0.7  # a correction that needs more of the degrees saves nothing
 # The model of the radial rules: its variation over the cell's, and its error over tol.
 _MODEL, _EVEN_MODEL = (2.0, 0.25), (0.7, 1.0)
@@ -37,6 +38,7 @@ def duffy_rules(
     slope: bool,
     even: bool,
     rays: Rays,
+    one_sided: bool,
 ) -> tuple[DuffyRules, np.ndarray, float]:
     """Tabulate the rules for an element's degree, and cells up to a grade.
 
@@ -44,6 +46,7 @@ def duffy_rules(
         cut: Whether a horizon may end t before 1.
         slope: Whether the derivative with respect to the coefficients is wanted.
         even: As in `Demands`.
+        one_sided: Whether v has a part with no factor t, as in `_pairs/one_sided.py`.
 
     Returns:
         The rules; the row of ``maps`` by contact, shared vertices and grade; and the largest error
@@ -78,12 +81,14 @@ def duffy_rules(
                 mean = (power - middle) / (power - middle + k + 1)
                 profiled = _missed_of_profile(rays, power - middle, k)
                 estimate = add(**kind, face_degree=polynomial, anchor_t=mean)
+            lower = one_sided and continuous and k < dim  # a cell's own anchors take that part
+            kind["anchor_t"] = _QUOTIENT_T * (one_sided and k == dim)
             for j in range(grade + 1):
                 first = len(gauss)
                 if j or slope or rays.samples:
                     variation = max(stretch * limits[j], _LEAST_VARIATION * slope)
                     model = (0, k) if cut else (k,), polynomial, min(variation, MOST_VARIATION)
-                    rule = radial_rule(power, *model, tol * error, rays, nodes)
+                    rule = radial_rule(power - lower, *model, tol * error, rays, nodes)
                     gauss += zip(rule.t, rule.weights, strict=True)
                     nodes, worst = max(len(rule.t) - 1, 1), max(worst, rule.error)
                 missed = max(_MISSED[power], curved * (polynomial > 0)) * limits[j] + profiled
@@ -92,8 +97,10 @@ def duffy_rules(
                 )
                 index[contact, k + 1, j] = add(
                     **kind,
-                    face_degree=j + (j == 2) + polynomial,
-                    summed=continuous and not (polynomial or slope) and len(gauss) > first,
+                    face_degree=(j + 1 if one_sided and continuous else j + (j == 2)) + polynomial,
+                    summed=continuous
+                    and not (polynomial or slope or one_sided)
+                    and len(gauss) > first,
                     first=first,
                     gauss_nodes=len(gauss) - first,
                     estimate=estimate if j and share <= _MOST_SHARE else 0,

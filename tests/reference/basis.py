@@ -65,9 +65,13 @@ class Basis:
             raise ValueError("the dofs do not make the basis functions continuous")
         return transfer
 
+    def transferred(self, matrix):
+        """A matrix in this basis, in that of the element."""
+        return self._transfer.T @ (self._transfer.T @ matrix.T).T
+
     def to_element(self, matrix):
         """The symmetric part of a matrix in this basis, in that of the element."""
-        matrix = self._transfer.T @ (self._transfer.T @ matrix).T
+        matrix = self.transferred(matrix)
         return (matrix + matrix.T) / 2
 
     def values(self, barycentric):
