@@ -23,6 +23,10 @@ from dolfinx_frac._runtime.collective import anywhere
 
 _REDUCTION = 0.05  # of the residual; the energy is then right to about 1 %
 _JACOBI_STEPS, _MULTILEVEL_STEPS = 40, 100
+# A cell with a facet on the domain's edge holds the singularity, of which the next degree finds the
+# least, and refining it grades its neighbours too. So it takes the dofs that it shares with other
+# cells, and counts more than they do. On the disc that saves a quarter of the unknowns.
+_RIM_CLAIM, _RIM_WEIGHT = 100.0, 3.0
 _NEGLIGIBLE = 1e-3  # of the correction: a residual so small that no conditioning makes it matter
 
 
@@ -104,11 +108,15 @@ class TwoLevels:
     def _shared_out(self, errors: list[np.ndarray], images: list[np.ndarray]) -> np.ndarray:
         """Share each component's energy among the cells, by what its interpolant misses there."""
         squares = np.zeros(len(self._degrees[0].components[0].dofs[FINE]))
-        for degrees, error, image in zip(self._degrees, errors, images, strict=True):
-            whole, local = error.conj() * image, degrees.surplus(error).conj() * image
+        fields = zip(self._degrees, self._conditions, errors, images, strict=True)
+        for degrees, conditions, error, image in fields:
+            whole, local = error.conj() * image, np.abs(degrees.surplus(error) * image)
             for part in degrees.components:
                 energy = abs(self._comm.allreduce(degrees.shares(FINE, whole, part).sum()))
-                weights = np.abs(degrees.shares(FINE, local, part).sum(axis=1))
+                rim, fixed = (m[part.dofs[FINE]] for m in (conditions.rim, conditions.fixed))
+                edging = (rim.sum(axis=1) >= part.facet_size) & ~fixed.all(axis=1)
+                weights = degrees.claimed(local, np.where(edging, _RIM_CLAIM, 1.0), part)
+                weights[edging] *= _RIM_WEIGHT
                 squares += weights * (energy / (self._comm.allreduce(weights.sum()) or 1.0))
         return squares
 

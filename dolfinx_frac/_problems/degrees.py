@@ -62,6 +62,7 @@ class Component(NamedTuple):
     up: np.ndarray  # a coarse function to itself
     down: np.ndarray  # a fine function to its coarse interpolant
     load: np.ndarray  # a coarse function's integrals against the coarse basis to the fine basis
+    facet_size: int  # fine dofs on a closed facet
 
 
 def _component(coarse: fem.FunctionSpace, fine: fem.FunctionSpace, cells: int) -> Component:
@@ -73,6 +74,7 @@ def _component(coarse: fem.FunctionSpace, fine: fem.FunctionSpace, cells: int) -
         basix.compute_interpolation_operator(low, high).T,
         basix.compute_interpolation_operator(high, low).T,
         np.linalg.solve(weights * phi.T @ phi, weights * phi.T @ psi),
+        len(high.entity_closure_dofs[-2][0]),
     )
 
 
@@ -98,21 +100,14 @@ class Degrees:
             np.add.at(total, at.ravel(), np.broadcast_to(values, at.shape).ravel())
         return summed(space, total)
 
-    def _joined(self, on_cells: Callable[[Component], np.ndarray]) -> np.ndarray:
-        """Return the fine function with these values on the cells, which agree where they meet."""
-        return self._sum(FINE, lambda part: self._volumes * on_cells(part)) / self._patches[FINE]
-
     def shares(self, level: int, values: np.ndarray, part: Component) -> np.ndarray:
         """Split each dof's value among the cells around it, by their volumes."""
         return self._volumes * (values / self._patches[level])[part.dofs[level]]
 
-    def prolonged(self, coarse: np.ndarray) -> np.ndarray:
-        """Return a coarse function as a fine one."""
-        return self._joined(lambda part: coarse[part.dofs[COARSE]] @ part.up)
-
     def surplus(self, fine: np.ndarray) -> np.ndarray:
         """Return a fine function less its coarse interpolant."""
-        return fine - self._joined(lambda part: fine[part.dofs[FINE]] @ (part.down @ part.up))
+        sums = self._sum(FINE, lambda c: self._volumes * (fine[c.dofs[FINE]] @ (c.down @ c.up)))
+        return fine - sums / self._patches[FINE]
 
     def restricted(self, load: np.ndarray) -> np.ndarray:
         """Return a functional on the coarse basis, given it on the fine one."""
@@ -121,6 +116,11 @@ class Degrees:
     def extended(self, load: np.ndarray) -> np.ndarray:
         """Return a functional that is `restricted` to this one, with a density of low degree."""
         return self._sum(FINE, lambda part: self.shares(COARSE, load, part) @ part.load)
+
+    def claimed(self, sizes: np.ndarray, claims: np.ndarray, part: Component) -> np.ndarray:
+        """Share a size at each fine dof among the cells around it; return each cell's sum."""
+        total = self._sum(FINE, lambda _: claims[:, None])
+        return claims * (sizes / total)[part.dofs[FINE]].sum(axis=1)
 
     def spanned(self, mask: np.ndarray) -> np.ndarray:
         """Return the fine dofs at which all coarse functions outside a mask vanish."""

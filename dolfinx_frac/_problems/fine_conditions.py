@@ -38,7 +38,8 @@ class FineConditions:
 
     Attributes:
         coarse_fixed, fixed: Masks of the coarse and the fine entries, with the ghosts.
-        missed: At the latter, the data less their coarse interpolant, as far as that is known.
+        rim: A mask of the fine entries that are fixed or on the mesh's boundary.
+        missed: At the fixed ones, the data less their coarse interpolant, as far as that is known.
     """
 
     def __init__(self, degrees: Degrees, bcs: list[fem.DirichletBC]) -> None:
@@ -54,6 +55,7 @@ class FineConditions:
             elif anywhere(comm, np.any(mask & ~boundary)):
                 inner |= mask
         self.fixed |= degrees.spanned(inner) | (degrees.spanned(self.coarse_fixed) & outer)
+        self.rim = outer | self.fixed
         self.missed[outer] = 0  # where an exterior could give it infinite energy
 
     def _add_volume(self, degrees: Degrees, bc: fem.DirichletBC) -> None:
