@@ -1,10 +1,11 @@
-"""What the benchmarks share. Import it first: it finds the demos' meshes and sets the threads."""
+"""What the benchmarks share. Import it first: it finds the tests' meshes and sets the threads."""
 
 import os
 import sys
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-sys.path.append(os.path.join(os.path.dirname(os.path.abspath(__file__)), os.pardir, "demos"))
+_HERE = os.path.dirname(os.path.abspath(__file__))
+sys.path += [os.path.join(_HERE, os.pardir, folder) for folder in ("tests", "demos")]
 
 # ruff: noqa: E402
 import contextlib

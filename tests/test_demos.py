@@ -1,68 +1,106 @@
-"""Every demo at a small size, with a check of its result."""
+"""Every demo, copied to an empty folder and run at a small size, with a check of its result."""
 
-import importlib
+import ast
 import shutil
+import sys
 import xml.etree.ElementTree as ElementTree
+from pathlib import Path
 
 import dolfinx
 import numpy as np
 import pytest
 from launch import ROOT, launch
-from output import gathered
 
-RUN_HERE = ["advection", "allen_cahn", "ball", "convergence", "eigenvalues", "inverse"]
-RUN_HERE += ["cahn_hilliard", "materials", "obstacle", "reaction_diffusion", "schrodinger"]
+DEMOS = sorted((ROOT / "demos").glob("*.py"))
+INSTALLED = {"basix", "dolfinx", "dolfinx_frac", "gmsh", "matplotlib", "mpi4py", "numpy"}
+INSTALLED |= {"petsc4py", "scipy", "slepc4py", "ufl", *sys.stdlib_module_names}
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, monkeypatch):
+    """Run a copy as a script, but in this process, and return what its ``main`` returns."""
+    monkeypatch.chdir(tmp_path)
+
     def run_demo(name, n, **options):
-        assert name in RUN_HERE
-        result = importlib.import_module(name).main(n, tmp_path, **options)
-        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
-        return result
+        copy = Path(shutil.copy(ROOT / "demos" / f"{name}.py", tmp_path))
+        *definitions, command_line = ast.parse(copy.read_text()).body
+        scope, results = {"__name__": "__main__", "__doc__": None}, []
+        exec(compile(ast.Module(definitions, []), copy, "exec"), scope)
+        main = scope["main"]
+        scope["main"] = lambda *arguments: results.append(main(*arguments, **options))
+        monkeypatch.setattr(sys, "argv", [copy.name, "-n", str(n)])
+        exec(compile(ast.Module([command_line], []), copy, "exec"), scope)
+        assert Path("output", f"{name}.png").stat().st_size > 10_000
+        return results[0]
 
     return run_demo
 
 
-def test_no_demo_is_left_out():
-    names = {path.stem for path in (ROOT / "demos").glob("*.py")} - {"meshes", "output"}
-    assert names == {*RUN_HERE, "bump", "torus"}
+def launch_copy(name, n, folder, ranks):
+    shutil.copy(ROOT / "demos" / f"{name}.py", folder)
+    text = launch(f"{name}.py", "-n", n, "--output", "results", cwd=folder, ranks=ranks)
+    assert (folder / "results" / f"{name}.png").exists()
+    return text
 
 
-@pytest.mark.parametrize("ranks", [0, 2])
-def test_bump(ranks, tmp_path):
-    text = launch("demos/bump.py", "-n", 64, "--output", tmp_path, ranks=ranks)
-    assert float(text.split("integral ")[1].split(",")[0]) == pytest.approx(2.32256, 1e-4)
-    assert all(f" {part} " in text for part in "BKM") and (tmp_path / "bump.png").exists()
-    assert ElementTree.parse(tmp_path / "bump.xdmf").find(".//Attribute").get("Name") == "u"
+@pytest.mark.parametrize("path", DEMOS, ids=lambda path: path.stem)
+def test_a_demo_needs_no_other_file_and_is_tested(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert getattr(node, "module", node.names[0].name).split(".")[0] in INSTALLED
+    assert f'run("{path.stem}"' in Path(__file__).read_text()
+
+
+def test_bump_on_one_rank_and_two(run, tmp_path, capsys):
+    run("bump", 64)
+    for text in (capsys.readouterr().out, launch_copy("bump", 64, tmp_path, 2)):
+        assert float(text.split("integral ")[1].split(",")[0]) == pytest.approx(2.32256, 1e-4)
+        assert all(f" {part} " in text for part in "BKM")
+    assert ElementTree.parse("results/bump.xdmf").find(".//Attribute").get("Name") == "u"
+
+
+def test_adaptive_disc(run):
+    runs = run("adaptive_disc", 1000)
+    rates = {name: np.polyfit(*np.log(rows[:, [0, 2]].T), 1)[0] for name, rows in runs.items()}
+    assert -0.32 < rates["uniform"] < -0.23 and rates["adaptive"] < -0.45
+    _, _, errors, estimates = runs["adaptive"].T
+    np.testing.assert_allclose(estimates, errors, rtol=0.2)
+
+
+def test_adaptive_lshape(run):
+    history, triangles = run("adaptive_lshape", 1000)
+    _, energies, estimates = history.T
+    limits = energies + estimates**2
+    assert np.all(np.diff(energies) > 0) and estimates[-1] < 0.4 * estimates[0]
+    assert np.ptp(limits[-4:]) < 0.3 * np.ptp(energies[-4:])
+    sizes = np.ptp(triangles, axis=1).max(axis=1)
+    assert sizes.max() > 7 * sizes.min()
 
 
 def test_convergence(run):
     slopes = run("convergence", 128)
     # First order is approached from above, as the smooth part's second-order error dies out.
-    assert 1 < slopes["+0.2"] < 1.35 and 1 < slopes["-0.2"] < 1.35
-    assert 1.8 < slopes["smooth"] < 2.3 and -1.6 < slopes["condition"] < -1.2
+    assert 1 < slopes["η = +0.2"] < 1.35 and 1 < slopes["η = -0.2"] < 1.35
+    assert 1.8 < slopes["smooth u"] < 2.3 and -1.6 < slopes["condition number"] < -1.2
 
 
 def test_ball(run):
     slopes = run("ball", 20)
-    assert 0.9 < slopes.pop("L2") < 1.35
+    assert 0.9 < slopes.pop("2D, L² error, s = 0.7") < 1.35
     for name, slope in slopes.items():
         low, high = (0.85, 1.15) if "graded" in name else (0.45, 0.8 if "3D" in name else 0.6)
         assert low < slope < high, name
 
 
 def test_eigenvalues(run):
-    from eigenvalues import FIRST
-
+    known = {1: 1.157774, 2: 2.006119, 3: 2.754755}
     for dim, values in run("eigenvalues", 16).items():
-        excess = np.array(values) / FIRST[dim] - 1
+        excess = np.array(values) / known[dim] - 1
         assert 0 < excess[2] < 0.6 * excess[1] < 0.36 * excess[0] and excess[2] < 0.02
 
 
 def test_advection(run, builds):
-    (mass, x, _), quarter, half = run("advection", 16)
+    (mass, x, _), quarter, half = run("advection", 24)
     assert len(builds) == 1
     assert quarter[0] == pytest.approx(mass, 1e-6) and half[0] == pytest.approx(mass, 1e-6)
     np.testing.assert_allclose([quarter[1:], half[1:]], [[0, x], [-x, 0]], atol=0.06 * x)
@@ -71,7 +109,7 @@ def test_advection(run, builds):
 def test_allen_cahn(run, builds):
     energies, u = run("allen_cahn", 24)
     assert np.all(np.diff(energies) < 0) and len(builds) == 1
-    assert u.x.array.min() < -0.9 and u.x.array.max() > 0.9 and np.abs(u.x.array).max() < 1.05
+    assert u.min() < -0.9 and u.max() > 0.9 and np.abs(u).max() < 1.05
 
 
 def test_reaction_diffusion(run):
@@ -80,15 +118,16 @@ def test_reaction_diffusion(run):
 
 
 def test_materials_on_one_rank_and_two(run, tmp_path):
-    x, _, u = gathered(run("materials", 20))
+    x, u = run("materials", 20)
     assert np.all(u[np.hypot(x[:, 0] - 1, x[:, 1] - 0.5) < 0.12] == 1)
     assert u.min() == 0 and u.max() == 1
-    text = launch("demos/materials.py", "-n", 20, "--output", tmp_path, ranks=2)
-    assert f"{len(u):,} dofs, u from 0.000 to 1.000" in text
+    text = launch_copy("materials", 20, tmp_path, 2)
+    assert f"{len(u) // 3:,} cells, u from 0.000 to 1.000" in text
 
 
-def test_torus_on_one_rank_and_two(tmp_path):
-    texts = [launch("demos/torus.py", "-n", 5, "--output", tmp_path, ranks=r) for r in (0, 2)]
+def test_torus_on_one_rank_and_two(run, tmp_path, capsys):
+    run("torus", 5)
+    texts = capsys.readouterr().out, launch_copy("torus", 5, tmp_path, 2)
     one, two = (float(text.split("max u = ")[1].split()[0]) for text in texts)
     assert 0.1 < one < 0.6 and two == pytest.approx(one, 2e-3)
 
@@ -118,8 +157,8 @@ def test_schrodinger(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "n"), [("obstacle", 8), ("cahn_hilliard", 6)])
-def test_a_copied_lesson_runs_alone_on_three_ranks(name, n, tmp_path):
-    shutil.copy(ROOT / "demos" / f"{name}.py", tmp_path)
-    launch(f"{name}.py", "-n", n, cwd=tmp_path, ranks=3)
-    assert (tmp_path / "output" / f"{name}.png").exists()
+@pytest.mark.parametrize(
+    ("name", "n"), [("obstacle", 8), ("cahn_hilliard", 6), ("adaptive_disc", 100)]
+)
+def test_on_three_ranks(name, n, tmp_path):
+    assert "Warning" not in launch_copy(name, n, tmp_path, 3)

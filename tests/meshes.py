@@ -1,4 +1,4 @@
-"""Meshes and boundary conditions that several demos and benchmarks share."""
+"""Meshes and boundary conditions that the tests and benchmarks share."""
 
 import itertools
 from collections.abc import Callable
@@ -57,6 +57,16 @@ def from_gmsh(comm: MPI.Comm, dim: int, size: float, draw: Callable[[Any], None]
     result = model_to_mesh(gmsh.model, comm, 0, gdim=dim)
     gmsh.finalize()
     return result[0], result[1]
+
+
+def refined_ball(msh: mesh.Mesh, edges: np.ndarray | None) -> mesh.Mesh:
+    """Refine a mesh of the unit ball, and move its new boundary vertices onto the sphere."""
+    msh = mesh.refine(msh, edges)[0]
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    outer = np.isin(V.dofmap.list, zero_on_boundary(V).dof_indices()[0])
+    nodes = mesh.entities_to_geometry(msh, msh.topology.dim, np.arange(len(outer), dtype=np.int32))
+    msh.geometry.x[nodes[outer]] /= np.linalg.norm(msh.geometry.x[nodes[outer]], axis=1)[:, None]
+    return msh
 
 
 def zero_on_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
