@@ -43,7 +43,7 @@ class Correction(NamedTuple):
 class TwoLevels:
     """A solved problem's fields in both degrees. All methods are collective."""
 
-    def __init__(self, system: System, J: Bilinear, F: Linear, left: np.ndarray) -> None:
+    def __init__(self, system: System, J: Bilinear, F: list[Linear], left: np.ndarray) -> None:
         """``left`` is the residual of the problem's own equations, at the owned entries."""
         self._system, self._forms, self._comm = system, (J, F), system.comm
         self._degrees = [Degrees(space) for space in system.spaces]
@@ -103,6 +103,7 @@ class TwoLevels:
         if algebraic > _NEGLIGIBLE * size:
             error = _solved(matrix, self._left)[0]
             algebraic = np.sqrt(abs(self._comm.allreduce(np.vdot(error, times(matrix, error)))))
+        matrix.destroy()  # under MPI it would keep the operator until the next one is built
         return Correction(squares, size, rough_size(noise), algebraic, fine.energies())
 
     def _shared_out(self, errors: list[np.ndarray], images: list[np.ndarray]) -> np.ndarray:
@@ -137,4 +138,6 @@ def _solved(matrix: PETSc.Mat, load: np.ndarray) -> tuple[np.ndarray, bool]:
         ksp.setPCSide(PETSc.PC.Side.LEFT)
         ksp.setTolerances(rtol=_REDUCTION**2, max_it=_MULTILEVEL_STEPS)
         ksp.solve(b, x)
-    return values_of(x), ksp.getConvergedReason() > 0
+    converged = ksp.getConvergedReason() > 0
+    ksp.destroy()
+    return values_of(x), converged

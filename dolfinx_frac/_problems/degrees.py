@@ -23,8 +23,7 @@ def raised(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
     if element.is_mixed:
         return basix.ufl.mixed_element([raised(part) for part in element.sub_elements])
     if element.sub_elements:
-        shape = element.reference_value_shape if not element.is_symmetric else element._block_shape
-        part = raised(element.sub_elements[0])
+        part, shape = raised(element.sub_elements[0]), element.reference_value_shape
         return basix.ufl.blocked_element(part, shape, element.is_symmetric or None)
     lagrange = element.element_family == basix.ElementFamily.P and not element.discontinuous
     if not lagrange or element.degree not in (1, 2):

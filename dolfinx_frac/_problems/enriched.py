@@ -25,14 +25,6 @@ def _each(change: Callable[[ufl.Form], ufl.Form], forms: Bilinear | Linear) -> B
     return None if is_zero(forms) or not isinstance(forms, ufl.Form) else change(forms)
 
 
-def _added(terms: Sequence[Linear]) -> Linear:
-    """Add linear forms, or lists of them."""
-    terms = [term for term in terms if term is not None]
-    if any(map(is_blocked, terms)):
-        return [_added(column) for column in zip(*terms, strict=True)]
-    return ufl.Form([integral for term in terms for integral in term.integrals()])
-
-
 def _action(a: Bilinear, functions: Sequence[fem.Function]) -> Linear:
     """Put the fields' functions in place of the trial functions."""
 
@@ -44,12 +36,16 @@ def _action(a: Bilinear, functions: Sequence[fem.Function]) -> Linear:
         )
 
     forms = _each(acted, a)
-    return [_added(row) for row in forms] if is_blocked(forms) else forms
+    if not is_blocked(forms):
+        return forms
+    return [
+        ufl.Form([i for form in row if form is not None for i in form.integrals()]) for row in forms
+    ]
 
 
-def residual_form(a: Bilinear, L: Linear, functions: Sequence[fem.Function]) -> Linear:
-    """Return a(u, v) - L(v)."""
-    return _added([_action(a, functions), _each(lambda form: -form, L)])
+def residual_forms(a: Bilinear, L: Linear, functions: Sequence[fem.Function]) -> list[Linear]:
+    """Return a(u, v) and -L(v)."""
+    return [_action(a, functions), _each(lambda form: -form, L)]
 
 
 def _finer_rule(integral: ufl.Integral) -> ufl.Integral:
@@ -65,7 +61,7 @@ def _finer_rule(integral: ufl.Integral) -> ufl.Integral:
 
 
 class Enriched:
-    """The residual F and its Jacobian J, with their arguments in the fine spaces.
+    """A Jacobian J and the summands of its residual F, with their arguments in the fine spaces.
 
     Vectors are arrays of the owned entries, one space after another. All methods are collective.
     """
@@ -73,7 +69,7 @@ class Enriched:
     def __init__(
         self,
         coarse: System,
-        forms: tuple[Bilinear, Linear],
+        forms: tuple[Bilinear, list[Linear]],
         spaces: list[fem.FunctionSpace],
         bcs: list[fem.DirichletBC],
         overrides: Mapping[str, float],
@@ -81,8 +77,8 @@ class Enriched:
         """Give the nonlocal terms these overrides; ``bcs`` tell which rows are fixed."""
         self._coarse, self._spaces, self._bcs = coarse, spaces, bcs
         self._retune = functools.cache(lambda source: source.retuned(overrides))
-        self._J, F = (_each(self._raised, each) for each in forms)
-        self._F = self._split(F)
+        self._J = _each(self._raised, forms[0])
+        self._F = [self._split(_each(self._raised, summand)) for summand in forms[1]]
 
     def _raised(self, form: ufl.Form) -> ufl.Form:
         fine = {}
@@ -108,7 +104,8 @@ class Enriched:
 
     def residual(self) -> np.ndarray:
         """Return F, of which only the free rows count."""
-        return self._assembled(self._F, [*self._coarse.bcs, *self._bcs])
+        bcs = [*self._coarse.bcs, *self._bcs]  # the first carry the data off the mesh
+        return np.sum([self._assembled(summand, bcs) for summand in self._F], axis=0)
 
     def matrix(self) -> PETSc.Mat:
         """Return J as one matrix, with the conditions applied."""
@@ -126,7 +123,7 @@ class Enriched:
     def energies(self) -> list[tuple[float, float]]:
         """After `residual`, return each nonlocal term's ``tol`` and its function's energy."""
         found = []
-        for term in (term for form in self._F for term in form.terms):
+        for term in (term for summand in self._F for form in summand for term in form.terms):
             known = term.by_number()[1]
             operator, values = term.source.latest[known.embedding.host], known.values()
             energy = self._coarse.comm.allreduce(np.vdot(values, times(operator, values)))

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_frac._forms.sparse_algebra import times
 from dolfinx_frac._problems.correction import Correction, TwoLevels
-from dolfinx_frac._problems.enriched import residual_form
+from dolfinx_frac._problems.enriched import residual_forms
 from dolfinx_frac._problems.linear import LinearProblem
 from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.system import System
@@ -38,11 +38,11 @@ def estimate_error(problem: LinearProblem | NonlinearProblem) -> fem.Function:
     """
     system = _solved_system(problem)
     if isinstance(problem, LinearProblem):
-        J, F = problem.a, residual_form(problem.a, problem.L, system.functions)
+        J, F = problem.a, residual_forms(problem.a, problem.L, system.functions)
         left = system.linear_form(lifted=True)
         left -= times(system.matrix, system.imposed(system.load(), 0.0))
     else:
-        J, F, left = problem.J, problem.F, system.linear_form(lifted=False)
+        J, F, left = problem.J, [problem.F], system.linear_form(lifted=False)
     levels = TwoLevels(system, J, F, left)
     for overrides in _settings(system):
         found = levels.correction(overrides)
@@ -99,9 +99,7 @@ def _squares(system: System, found: Correction) -> np.ndarray:
     """Return the squared indicators, and warn if refining the mesh would not help. Collective."""
     of_mesh = _SATURATION * found.size
     of_tol = math.sqrt(sum(tol**2 * energy for tol, energy in found.energies))
-    unsolved = max(
-        found.algebraic, found.noise if found.noise > _NOISE * found.size > of_tol else 0
-    )
+    unsolved = max(found.algebraic, found.noise)
     message = None
     if unsolved > max(of_mesh, of_tol):
         message = (

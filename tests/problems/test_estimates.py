@@ -121,6 +121,32 @@ def blocks(msh, degree):
     return frac.LinearProblem(a, [inner(1, v) * dx, None], bcs=[zero_on_boundary(V)])
 
 
+def exterior_data(msh, degree):
+    u, v, _ = arguments(V := space(msh, degree))
+    bc = frac.exterior_condition(lambda x: np.exp(-((x[0] - 0.3) ** 2) - x[1] ** 2), V)
+    return frac.LinearProblem(frac.fractional_laplacian(u, v, 0.3), inner(0.1, v) * dx, bcs=[bc])
+
+
+def integrable_kernel(msh, degree):
+    u, v, x = arguments(space(msh, degree))
+    kernel = frac.RadialKernel(lambda r: np.exp(-2 * r**2))
+    a = frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior())
+    return frac.LinearProblem(a, inner(ufl.sin(5 * x[0]), v) * dx)
+
+
+def profile(msh, degree):
+    u, v, _ = arguments(V := space(msh, degree))
+    kernel = frac.FractionalKernel(0.6, profile=lambda r, s: 1 / (1 + s * r**2))
+    bc = frac.volume_constraint(0, collar(msh), V)
+    return frac.LinearProblem(frac.NonlocalForm(u, v, kernel), inner(1, v) * dx, bcs=[bc])
+
+
+def integral_equation(msh, degree):
+    u, v, x = arguments(space(msh, degree))
+    a = inner(u, v) * dx + frac.IntegralForm(u, v, frac.RadialKernel(3.0, singularity=0.5))
+    return frac.LinearProblem(a, inner(ufl.exp(2 * x[0]), v) * dx)
+
+
 def distance(coarse, fine):
     """Return the energy norm of the difference of two problems' solutions."""
     form = fine.a if isinstance(fine, frac.LinearProblem) else fine.J
@@ -154,6 +180,11 @@ def test_the_estimate_is_what_the_next_degree_adds(case, dim, n, degree):
     coarse, fine = case(msh, degree), case(msh, degree + 1)
     coarse.solve(), fine.solve()
     assert estimate(coarse) == pytest.approx(1.25 * distance(coarse, fine), rel=0.06)
+
+
+@pytest.mark.parametrize("case", [exterior_data, integrable_kernel, profile, integral_equation])
+def test_other_kernels_and_data(case):
+    test_the_estimate_is_what_the_next_degree_adds(case, 2, 8, 1)
 
 
 @pytest.mark.parallel
