@@ -80,6 +80,7 @@ def main(n: int, folder: Path) -> dict[str, np.ndarray]:
         by_size.loglog(*runs["adaptive"][:, [0, 3]].T, "k:", label="estimate")
         by_size.set(xlabel="dofs", ylabel="relative energy error")
         by_time.set(xlabel="seconds from the first mesh")
+        by_time.xaxis.set_minor_formatter("")
         by_size.legend()
         folder.mkdir(parents=True, exist_ok=True)
         figure.savefig(folder / "adaptive_disc.png", dpi=110)

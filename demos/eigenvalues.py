@@ -7,6 +7,7 @@ eigenvalues from above, and FIRST has the known ones by dimension.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,17 +24,26 @@ FIRST = {1: 1.157774, 2: 2.006119, 3: 2.754755}
 comm = MPI.COMM_WORLD
 
 
+def ball(dim: int, n: int) -> mesh.Mesh:
+    """Mirror a unit cube of n layers into all orthants, and pull each shell onto a sphere."""
+    create = mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube
+    cube = create[dim - 1](MPI.COMM_SELF, *[n] * dim)
+    cells = np.arange(cube.topology.index_map(dim).size_local, dtype=np.int32)
+    corners = np.rint(n * cube.geometry.x[mesh.entities_to_geometry(cube, dim, cells), :dim])
+    corners = [(corners * signs).astype(int) for signs in itertools.product((1, -1), repeat=dim)]
+    grid, cells = np.unique(np.reshape(corners, (-1, dim)), axis=0, return_inverse=True)
+    shell = np.abs(grid).max(axis=1, keepdims=True).clip(min=1)
+    direction = np.tan(np.pi / 4 * grid / shell)
+    x = shell / n * direction / np.linalg.norm(direction, axis=1, keepdims=True).clip(min=1)
+    if comm.rank:
+        x, cells = x[:0], cells[:0]
+    element = ufl.Mesh(cube.ufl_domain().ufl_coordinate_element())
+    return mesh.create_mesh(comm, cells.reshape(-1, dim + 1), x=x, e=element)
+
+
 def lowest(dim: int, n: int, count: int = 1) -> list[tuple[float, fem.Function]]:
     """Return eigenvalues and eigenfunctions, with n layers of cells."""
-    # Each shell of a cube is pulled onto a sphere.
-    create = mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube
-    msh = create[dim - 1](comm, *[2 * n] * dim)
-    x = msh.geometry.x[:, :dim]
-    radius = np.abs(2 * x - 1).max(axis=1, keepdims=True).clip(min=1e-9)
-    direction = np.tan(np.pi / 4 * (2 * x - 1) / radius)
-    x[:] = radius * direction / np.linalg.norm(direction, axis=1, keepdims=True).clip(min=1e-9)
-
-    V = fem.functionspace(msh, ("Lagrange", 1))
+    V = fem.functionspace(ball(dim, n), ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     sphere = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.linalg.norm(x, axis=0), 1))
     bcs = [fem.dirichletbc(0.0, sphere, V)]
