@@ -111,5 +111,6 @@ class LinearProblem(Problem):
             free = constants.compatible(system.imposed(b, 0.0), system.imposed(0 * b))
             solver = CheckedSolver(ksp, system, krylov, constants)
             x = solver.solve(free, system.imposed(system.load(), 0.0))
-        system.publish(system.imposed(constants.centred(x)))
+            x = constants.centred(x, lambda data: solver.solve(data, 0 * data))
+        system.publish(system.imposed(x))
         return system.u

@@ -1,5 +1,6 @@
 """Constants, of one field or of several together, that are in the null space of the matrix."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -87,7 +88,8 @@ class ConstantModes:
         """Look at the matrix as it now is. A null space of the user's own stays in place."""
         system = self._system
         self._right = self._left = null_constants(system.value, system.fields)
-        if len(self._right) and not system.hermitian:
+        one_sided = not all(c.operator.symmetric for c in system.value.couplings)
+        if (len(self._right) or one_sided) and not system.hermitian:
             self._left = null_constants(system.value.transposed().conjugated(), system.fields)
         if len(self._sizes) != len(self._left):
             self._sizes = np.zeros(len(self._left))
@@ -134,12 +136,18 @@ class ConstantModes:
             b = values_of(vector)
         return b
 
-    def centred(self, x: np.ndarray) -> np.ndarray:
-        """Return the solution whose integral is zero along each null vector."""
-        if not len(self._right):
-            return x
+    def centred(self, x: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the solution whose integral is zero along each constant.
+
+        If only the transpose takes those to zero, the null vectors are found with ``solve``.
+        """
         fields, comm = self._system.fields, self._system.comm
-        rows = self._right[:, fields.label]
+        rows = max(self._right, self._left, key=len)[:, fields.label]
+        if not len(rows):
+            return x
         modes, integrals = rows * fields.constant, rows.conj() * fields.integrals()
+        if len(self._right) < len(rows):
+            images = (self.projected(times(self._system.matrix, mode)) for mode in modes)
+            modes = modes - np.array([solve(image) for image in images])
         gram, means = comm.allreduce(integrals @ modes.T), comm.allreduce(integrals @ x)
         return x - np.linalg.solve(gram, means) @ modes

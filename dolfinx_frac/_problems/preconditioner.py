@@ -69,6 +69,11 @@ class _Reduced:
         self, matrix: PETSc.Mat, value: MatrixSum, nodes: Nodes | None, effort: Effort
     ) -> None:
         fields, comm = Fields(value.rows), value.comm
+        # The levels suit an operator that takes constants to zero, which its transpose does not.
+        self._turned = bool(value.terms) and all(c.operator.original for c in value.couplings)
+        self._turned &= effort is Effort.CYCLE and not null_vectors(matrix)
+        if self._turned:
+            value = replace(value.transposed(), rows=value.rows)
         flipped = replace(value, terms=[term.transposed() for term in value.terms])
         self._left, self._right = _unscaling(value), _unscaling(flipped)
         value = value.scaled(self._left, self._right)
@@ -95,6 +100,7 @@ class _Reduced:
             self._inverse = Augmented(value.local, splits, self._free, modes)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        transposed ^= self._turned
         before, after = (self._right, self._left) if transposed else (self._left, self._right)
         data = before * b.array_r
         result = self._division * data
