@@ -32,7 +32,7 @@ from dolfinx_frac._operator.transport import cluster
 from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._quadrature.simplex import simplex_rule
 from dolfinx_frac._quadrature.variation import variation_limits
-from dolfinx_frac._runtime.collective import AccuracyWarning, extent, warn
+from dolfinx_frac._runtime.collective import AccuracyWarning, anywhere, extent, warn
 from dolfinx_frac._runtime.workers import Workers
 from dolfinx_frac._tiles.sampling import FAR_DEGREE
 
@@ -61,6 +61,10 @@ def outside_load(
             loads += _integrate(workers, term, outside, with_tail=gamma is model.gamma)
     missed = row_sums - loads[:, -1]
     incomplete = space.marked(space.cell_dofs[operator.passive].ravel()) | operator.must_vanish
+    if model.boundary and anywhere(space.comm, operator.must_vanish.any()):
+        # Other rows on the boundary are then close to their pole, and are fixed as well.
+        cells, local = model.boundary[:2]
+        incomplete |= space.marked(space.cell_dofs[cells][space.element.on_facets()[local[:, -1]]])
     rows = ~incomplete[: space.owned]
     error, size = (extent(space.comm, np.abs(values[rows]))[1] for values in (missed, row_sums))
     if error > max(_MISMATCH * model.settings.tol * size, 0.0):
