@@ -55,10 +55,8 @@ def outside_load(
     space, loads = model.space, np.zeros((model.space.owned, outside.fit.values.shape[1]))
     with warnings.catch_warnings():  # what they would guess at is measured below
         warnings.simplefilter("ignore", AccuracyWarning)
-        for gamma in (*model.gamma.inner, model.gamma):
-            scale = model.scale * gamma.scale / model.gamma.scale
-            term = model._replace(gamma=gamma, scale=scale)
-            loads += _integrate(workers, term, outside, with_tail=gamma is model.gamma)
+        for k, gamma in enumerate(model.gamma.terms):
+            loads += _integrate(workers, model.with_gamma(gamma), outside, with_tail=k == 0)
     missed = row_sums - loads[:, -1]
     incomplete = space.marked(space.cell_dofs[operator.passive].ravel()) | operator.must_vanish
     if model.boundary and anywhere(space.comm, operator.must_vanish.any()):

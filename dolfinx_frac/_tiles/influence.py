@@ -25,7 +25,7 @@ class RadialLaw(NamedTuple):
     def profile(self, r: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """Return γ r^(d + σ), with shape (distances, orders)."""
         total = np.zeros((len(r), len(sigma)))
-        for term in (*self.gamma.inner, self.gamma):
+        for term in self.gamma.terms:
             assert term.profile is not None
             if np.any(inside := r <= term.horizon):
                 total[inside] += term.scale / self.gamma.scale * term.profile(r[inside], sigma / 2)
@@ -57,6 +57,7 @@ class Influence:
             np.maximum.accumulate(values.max(axis=1)[::-1])[::-1] + 1e-300
             for values in (mass, np.abs(law.profile(r, sigma)))
         )
+        self._horizons, self._radius = np.array([term.horizon for term in law.gamma.terms]), radius
         self._r, self._profile = r, np.log(profile)
         self._weight = np.log(mass) + np.log(r / (r + radius)) * max(sigma[0] / 2, 0.0)
         self.reach = r[profile < _FADED * profile[0]].min(initial=law.gamma.horizon)
@@ -74,6 +75,12 @@ class Influence:
     def variation(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
         """Return how much the profile's logarithm falls between two distances."""
         return self._lookup(self._profile, near) - self._lookup(self._profile, far)
+
+    def kinks(self, near: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Return the share of γ that no polynomial follows, on tiles that a horizon cuts."""
+        horizons, radius = self._horizons[:, None], self._radius
+        cut = (near - size < horizons) & (horizons < near + size + 2 * radius)
+        return (cut * np.minimum(size / np.minimum(horizons, radius), 1.0)).max(axis=0)
 
     def _lookup(self, table: np.ndarray, distance: np.ndarray) -> np.ndarray:
         return np.interp(np.log(np.maximum(distance, self._r[0])), np.log(self._r), table)

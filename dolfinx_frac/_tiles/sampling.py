@@ -87,10 +87,12 @@ class Sampler:
         missed = (2 * ratio + np.hypot(2 * ratio, 1)) ** -order + slope**order / math.factorial(
             order
         )
+        missed = np.minimum(missed + influence.kinks(nearest, diameter), 1.0)
         misfit = np.abs(samples - values @ self._basis.T)[:, :-1].max(axis=(1, 2)) / 10
         error = misfit * missed + np.abs(samples[:, :-1] @ self._check).max(axis=1)
         weight, size = weights.sum(axis=1), sizes.sum(axis=1)
-        error = weight * error + size * slope**rule / math.factorial(rule)
+        apart = tiles.names.max(axis=1) < 0  # else the cells' own rules follow the profile
+        error = weight * error + apart * size * slope**rule / math.factorial(rule)
         faint = (sizes * (distance > influence.faint)).sum(axis=1)
         return Fit(values, weight, size, faint, error, variation, spacing.max(axis=1))
 
