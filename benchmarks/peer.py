@@ -1,5 +1,6 @@
-"""This package and PyNucleus on the same disc with a whole-space exterior, one core each.
+"""This package and PyNucleus on the same disc, with a whole-space exterior or a horizon.
 
+Each runs on one core.
 The error of either code is the largest relative error in the energy of a smooth, an oscillating
 and a random function. Their reference is the form over the disc at tol = 1e-6, plus a direct
 quadrature of that code's exterior: PyNucleus continues a left/right order beyond the disc, whereas
@@ -10,23 +11,43 @@ import common  # isort: skip
 import argparse
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 import output
+import ufl
 from dolfinx import fem
+from meshes import unit_ball, zero_on_boundary
 
 import dolfinx_frac as frac
 
 PEER_POW_CALLS = 675_000  # per unknown, for s = 0.75 at 16,129 unknowns; PyNucleus 547fa40
-ORDERS = {"s = 0.75": (0.75, 0.75), "left/right": (0.25, 0.75)}
+HALF = 0.5, 0.5  # the exterior's orders here, if they differ inside
+RADIUS = 0.9  # beyond which the functions vanish
+
+
+class Case(NamedTuple):
+    orders: tuple[float, float]  # left and right
+    layers: int = 64
+    degree: int = 1
+    horizon: float = np.inf  # over h; it must not reach from the functions to the boundary
+
+
+CASES = {
+    "s = 0.75": Case((0.75, 0.75)),
+    "left/right": Case((0.25, 0.75)),
+    "s = 0.75, P2": Case((0.75, 0.75), layers=32, degree=2),
+    "s = 0.4, horizon 3 h": Case((0.4, 0.4), layers=48, horizon=3),
+}
 
 
 def probes(V: Any) -> list[fem.Function]:
-    """Return functions that vanish beyond a radius of 0.9."""
+    """Return functions that vanish beyond RADIUS."""
     x = V.tabulate_dof_coordinates().T
-    window = np.maximum(0.81 - x[0] ** 2 - x[1] ** 2, 0) ** 2
+    window = np.maximum(RADIUS**2 - x[0] ** 2 - x[1] ** 2, 0) ** 2
     shapes = 1, np.sin(20 * x[0] + 9 * x[1]), np.random.default_rng(0).normal(size=len(window))
     functions = [fem.Function(V) for _ in shapes]
     for w, shape in zip(functions, shapes, strict=True):
@@ -36,68 +57,76 @@ def probes(V: Any) -> list[fem.Function]:
 
 def exterior_energies(functions: list, inside: tuple, outside: tuple) -> np.ndarray:
     """Return 2 ∫ w² ρ, with ρ from the midpoint rule on the boundary's edges."""
-    x, cells, _ = output.gathered(functions[0])
-    z = x[:, 0] + 1j * x[:, 1]
+    V = functions[0].function_space
+    z, element = V.tabulate_dof_coordinates() @ [1, 1j, 0], V.ufl_element()
     rim = z[np.abs(z) > 1 - 1e-9]
     rim = rim[np.argsort(np.angle(rim))]
     y, normal = (rim + np.roll(rim, -1)) / 2, -1j * (np.roll(rim, -1) - rim)
-    rule = (np.eye(3) * 3 + 1) / 6
-    points, area = (
-        z[cells] @ rule,
-        np.abs(((z[cells[:, 1]] - z[cells[:, 0]]).conj() * (z[cells[:, 2]] - z[cells[:, 0]])).imag)
-        / 2,
-    )
+    rule, weights = basix.make_quadrature(basix.CellType.triangle, 2 * element.degree)
+    dofs, basis = V.dofmap.list, element.tabulate(0, rule)[0].T
+    points, edges = z[dofs] @ basis, z[dofs[:, 1:3]] - z[dofs[:, :1]]
+    measure = np.abs((edges[:, 0].conj() * edges[:, 1]).imag)
     order, density = np.where(points.real < 0, *inside), np.zeros(points.shape)
     for at, n in zip(y, normal, strict=True):
         sigma = order + outside[int(at.real > 0)]
         density += ((at - points) * n.conj()).real * np.abs(at - points) ** (-2 - sigma) / sigma
-    return np.array(
-        [2 / 3 * area @ ((w.x.array[cells] @ rule) ** 2 * density).sum(1) for w in functions]
-    )
+    squares = np.array([(w.x.array[dofs] @ basis) ** 2 for w in functions])
+    return 2 * (squares * density) @ weights @ measure
 
 
-def run_peer(python: str, functions: list, orders: tuple) -> dict:
-    x, cells, _ = output.gathered(functions[0])
+def run_peer(python: str, functions: list, orders: tuple, horizon: float) -> dict:
+    V = functions[0].function_space
+    vertices = fem.functionspace(V.mesh, ("Lagrange", 1))
     with tempfile.TemporaryDirectory() as folder:
         job, result = Path(folder, "job.npz"), Path(folder, "result.npz")
         np.savez(
             job,
-            x=x[:, :2].copy(),
-            cells=cells,
+            x=vertices.tabulate_dof_coordinates()[:, :2].copy(),
+            cells=vertices.dofmap.list,
+            nodes=V.tabulate_dof_coordinates()[:, :2],
+            degree=V.ufl_element().degree,
             orders=orders,
+            horizon=horizon,
             probes=[w.x.array for w in functions],
         )
         subprocess.run([python, Path(__file__).with_name("peer_side.py"), job, result], check=True)
         return dict(np.load(result))
 
 
-def run_own(form: Any, s: Any, bcs: list, functions: list) -> dict:
-    assembly = common.seconds(lambda: frac.assemble_matrix(form(s), bcs), 3)
-    a = form(s)
-    matrix, energies = frac.assemble_matrix(a, bcs), []
-    for w in functions:
-        energies.append((matrix @ w.x.petsc_vec).dot(w.x.petsc_vec))
+def run_own(form: Callable[[], ufl.Form], functions: list) -> dict:
+    bcs = [zero_on_boundary(functions[0].function_space)]
+    assembly = common.seconds(lambda: frac.assemble_matrix(form(), bcs), 3)
+    a = form()
+    matrix = frac.assemble_matrix(a, bcs)
+    energies = [(matrix @ w.x.petsc_vec).dot(w.x.petsc_vec) for w in functions]
     product, size = common.product_seconds(matrix), common.operator_bytes(a, bcs)
     return dict(assembly=assembly, product=product, nbytes=size, energies=energies)
 
 
-def compare(python: str | None, n: int, name: str) -> tuple[dict, dict | None]:
+def compare(python: str | None, name: str, case: Case) -> tuple[dict, dict | None]:
     """Print a row for each code, and return their figures."""
-    form, v, bcs = common.ball_problem(2, n)
-    functions, orders = probes(v.ufl_function_space()), ORDERS[name]
-    s, outside = (0.75, orders) if name == "s = 0.75" else (common.left_right_order, (0.5, 0.5))
-    own = run_own(form, s, bcs, functions)
-    peer = run_peer(python, functions, orders) if python else None
-    kernel = frac.FractionalKernel(s)
+    V = fem.functionspace(unit_ball(common.comm, 2, case.layers), ("Lagrange", case.degree))
+    functions, orders, horizon = probes(V), case.orders, case.horizon / case.layers
+    s, outside = (orders[0], orders) if orders[0] == orders[1] else (common.left_right_order, HALF)
+    reach, exterior = (None, frac.Exterior(outside[0])) if horizon == np.inf else (horizon, None)
+
+    u, v, unknowns = ufl.TrialFunction(V), ufl.TestFunction(V), 2 * case.degree * case.layers - 1
+
+    def form() -> ufl.Form:
+        return frac.NonlocalForm(u, v, frac.FractionalKernel(s, horizon=reach), exterior=exterior)
+
+    own = run_own(form, functions)
+    peer = run_peer(python, functions, orders, horizon) if python else None
+    kernel = frac.FractionalKernel(s, horizon=reach)
     inner = [frac.assemble_scalar(frac.NonlocalForm(w, w, kernel, tol=1e-6)) for w in functions]
     for code, figures, beyond in (("dolfinx_frac", own, outside), ("PyNucleus", peer, orders)):
         if figures:
-            exact = inner + exterior_energies(functions, orders, beyond)
+            exact = np.add(inner, exterior_energies(functions, orders, beyond) if exterior else 0)
             figures["error"] = np.abs(figures["energies"] / exact - 1).max()
             print(
-                f"| {name} | {(2 * n - 1) ** 2:,} | {code} | {figures['assembly']:.2f} s | "
+                f"| {name} | {unknowns**2:,} | {code} | {figures['assembly']:.2f} s | "
                 f"{figures['product'] * 1e3:.2f} ms | "
-                f"{figures['nbytes'] / (2 * n - 1) ** 2 / 1e3:.2f} kB | {figures['error']:.1e} |",
+                f"{figures['nbytes'] / unknowns**2 / 1e3:.2f} kB | {figures['error']:.1e} |",
                 flush=True,
             )
     return own, peer
@@ -123,11 +152,12 @@ def main() -> None:
     arguments, unknowns = parser.parse_args(), 127**2
     common.warm_up()
     print(
-        "| order | unknowns | code | assembly | product | per unknown | error |\n"
+        "| case | unknowns | code | assembly | product | per unknown | error |\n"
         + "| --- " * 7
         + "|"
     )
-    results = {name: compare(arguments.python, 64, name) for name in ORDERS}
+    rows = {name: compare(arguments.python, name, case) for name, case in CASES.items()}
+    results = {name: row for name, row in rows.items() if CASES[name] == Case(CASES[name].orders)}
     form, _, bcs = common.ball_problem(2, 64)
     constant, smooth = np.min(
         [
@@ -164,9 +194,11 @@ def main() -> None:
             "assembly, by the yardstick", PEER_POW_CALLS / calls, 50, False, " times faster"
         )
     if arguments.plot:
-        rows = {n: compare(arguments.python, n, "s = 0.75") for n in (16, 32)} | {
-            64: results["s = 0.75"]
+        name = "s = 0.75"
+        rows = {
+            n: compare(arguments.python, name, CASES[name]._replace(layers=n)) for n in (16, 32)
         }
+        rows[64] = results[name]
         curves = {"dolfinx_frac": {n: row[0] for n, row in rows.items()}}
         for n in (128, 256):
             form, _, bcs = common.ball_problem(2, n)
