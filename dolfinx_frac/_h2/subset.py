@@ -2,6 +2,9 @@
 
 Each next point is the farthest from those before (Gonzalez), with distances that count more towards
 the leaf's outside, where the far field varies most. The order is a fourth coordinate.
+
+A few points on a detached part would fix the far field's value there, but not its derivatives. So a
+leaf whose subset falls apart keeps all its points.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from dolfinx_frac._simd.packed import largest
 
 _CENTRAL = 0.08  # the weight of a squared distance is this plus (r / greatest r)^4
 _ORDER_LENGTH = 2.0  # a difference of 1 in the order, in greatest r
+_DETACHED = 3.0  # a distance between two parts, over that from any point to the subset
 _WEIGHT, _GAP, _NEAREST, _SPARE = 4, 5, 6, 7  # the rows of `Subset.fields`, after the coordinates
 
 
@@ -24,13 +28,14 @@ class Subset(NamedTuple):
 
     points: Array  # (n, 4)
     shares: Array  # of all points, those that are nearest to each
+    picked: Array  # their places in the leaf
     fields: Array  # float32 workspace, with rows that have an entry for each point of the leaf
 
     @classmethod
     def allocate(cls, n: int) -> "Subset":
         """Make room for a leaf with so many points."""
         fields = matrices(1, (_SPARE + 1) * (n + LANES), np.float32)[0]
-        return cls(np.empty((n, 4)), np.empty(n), fields)
+        return cls(np.empty((n, 4)), np.empty(n), np.empty(n, np.int64), fields)
 
 
 @internal
@@ -80,12 +85,36 @@ def _take(fields: Array, step: int, point: int) -> int:
 
 
 @internal
+def _longest_link(fields: Array, step: int, picked: Array, links: Array) -> float:
+    """Return the longest weighted square in the points' minimum spanning tree (Prim)."""
+    longest, weights = 0.0, fields[_WEIGHT * step :]
+    for k in range(len(picked)):
+        links[k] = np.inf
+    for i in range(1, len(picked)):
+        a, nearest = unsigned(picked[i - 1]), i
+        for j in range(i, len(picked)):
+            b, square = unsigned(picked[j]), 0.0
+            for c in range(4):
+                square += (fields[unsigned(c * step) + a] - fields[unsigned(c * step) + b]) ** 2
+            links[j] = min(links[j], square * min(weights[a], weights[b]))
+            nearest = j if links[j] < links[nearest] else nearest
+        longest, links[nearest] = max(longest, links[nearest]), links[i]
+        picked[i], picked[nearest] = picked[nearest], picked[i]
+    return longest
+
+
+@internal
 def pick_points(points: Array, centre: Triple, most: int, out: Subset) -> int:
-    """Pick up to ``most`` of the points (n, 4), and return how many."""
+    """Pick up to ``most`` of the points (n, 4), or else all, and return how many."""
     n, step, fields = len(points), padded_length(len(points)), out.fields
     _describe(points, centre, fields)
     point = count = 0
-    for _ in range(min(most, n)):
+    for k in range(n):
+        if k == most:
+            left = fields[_GAP * step + point] * fields[_WEIGHT * step + point]
+            if _longest_link(fields, step, out.picked[:k], out.shares) < _DETACHED**2 * left:
+                break
+        out.picked[k] = point
         point = _take(fields, step, point)
     for k in range(n):
         out.shares[k] = 0.0

@@ -13,19 +13,16 @@ from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._pairs.curvature import mend_moments
-from dolfinx_frac._pairs.cut import ChordRule
 from dolfinx_frac._pairs.duffy import Batch, Jointly
 from dolfinx_frac._pairs.fade import range_of
-from dolfinx_frac._pairs.graded import GradedRule
 from dolfinx_frac._pairs.integrand import Integrand, Task, Weighting, Workspace
-from dolfinx_frac._pairs.pairwise import PairIntegrals, ProductRule, Quadrature, integrate_pieces
-from dolfinx_frac._pairs.pieces import CHORDS, GRADED, INSIDE, OUTSIDE, PRODUCT, sort_keys
+from dolfinx_frac._pairs.methods import most_points, quadratures_of, slicer_of
+from dolfinx_frac._pairs.pairwise import PairIntegrals, integrate_pieces
+from dolfinx_frac._pairs.pieces import sort_keys
 from dolfinx_frac._pairs.refinement import Refinement, refine_pairs
 from dolfinx_frac._pairs.selection import BLOCK, select_rules
 from dolfinx_frac._pairs.separated import BlockIntegrals, Groups, add_pairs, integrate_blocks
-from dolfinx_frac._pairs.slabs import NoSlabs, Slabs, Slicer
 from dolfinx_frac._pairs.touching import Pairs, find_contacts
-from dolfinx_frac._pairs.window import WindowRule
 from dolfinx_frac._quadrature.settings import TOP_FIT_DEGREE
 from dolfinx_frac._quadrature.simplex import monomial_steps
 from dolfinx_frac._runtime.collective import anywhere, warn
@@ -78,17 +75,7 @@ class NearField:
             dim, gamma.kernel, integrand, rules.simplex, steps, weighting or Jointly()
         )
         self._range = range_of(gamma, rules.cut)
-        self._slicer: Slicer = Slabs(rules.slabs) if rules.slabs else NoSlabs()
-        # With t cut short, the estimates of the Duffy maps would not serve.
-        plain = rules.duffy._replace(maps=rules.duffy.maps.copy())
-        plain.maps["estimate"], window = 0, WindowRule(rules.duffy, gamma.reach, rules.step)
-        self._quadratures: dict[int, Quadrature] = {
-            PRODUCT: ProductRule(rules.duffy),
-            GRADED: GradedRule(rules.duffy),
-            CHORDS: ChordRule(plain, gamma.reach),
-            INSIDE: window,
-            OUTSIDE: window,
-        }
+        self._slicer, self._quadratures = slicer_of(rules), quadratures_of(rules, gamma.reach)
         self._workers, self._layout, self._local = workers, layout, threading.local()
         self._bulkiness = max(layout.model.space.element.size / 4, 1) ** 2
         self._unresolved: list[np.ndarray] = []
@@ -150,9 +137,7 @@ class NearField:
         if not hasattr(self._local, "arrays"):
             layout, task, criteria = self._layout, self._task, self._layout.rules.criteria
             terms, precision = layout.simplices.polynomials.shape[2], layout.precision
-            count = criteria.span["count"][:, criteria.split_degree]
-            points = max(count[task.dim], 3 * count[task.dim - 1] * count[1])  # as on chords
-            pairs = max(points, count[task.dim] ** 2)
+            points, pairs = most_points(layout.rules)
             leaf = int(layout.partition.clusters.length[layout.partition.near].max())
             work = {dtype: task.workspace(points, pairs, dtype) for dtype in set(precision[:2])}
             self._local.arrays = _ThreadArrays(

@@ -5,6 +5,7 @@ integrates. The others, touching or close, go pair by pair: `touching` splits a 
 `refinement` divides those and picks their rules, `pairwise` lays the points, and `duffy` sums over
 them. Both ways end in an integrand, `stiffness` or `sensitivity`.
 
-Two kinds of piece lay their points otherwise: those of thin cells (`slabs`, then `graded`), and
-those that the `horizon` cuts (`window`, or `cut` and `chords`).
+Other `methods` lay the points of thin cells (`slabs`, then `graded`), of flat tetrahedra (`joins`,
+then `joined`), and of pieces that the `horizon` cuts (`window`, or `cut` and `chords`). P1 has two
+short cuts: `summed` for touching pairs, and `curvature` for separated ones.
 """

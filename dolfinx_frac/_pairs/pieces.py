@@ -8,9 +8,10 @@ from dolfinx_frac._runtime.jit import compiled, inlined, internal
 from dolfinx_frac._simd.geometry import Triple, dot, minus
 from dolfinx_frac._simd.lanes import Array
 
-# The methods: a product of two rules; one that is graded along two thin sides; chords that end at
-# the horizon; and a product rule with a smooth window on what lies inside or outside the horizon.
-PRODUCT, GRADED, CHORDS, INSIDE, OUTSIDE = range(5)
+# The methods: a product of two rules; one that is graded along two thin sides; likewise between two
+# flat ones; chords that end at the horizon; and a product rule with a smooth window on what lies
+# inside or outside the horizon.
+PRODUCT, GRADED, JOINED, CHORDS, INSIDE, OUTSIDE = range(6)
 
 # How a piece is integrated. Pieces that differ only in the last bytes, the degrees, may share the
 # lanes of a vector.
@@ -20,11 +21,11 @@ RECIPE = np.dtype(
         ("method", np.uint8),
         ("dim", np.uint8, 2),  # by side
         ("split_side", np.uint8),  # CHORDS: the side whose chords are split
-        ("lower", np.uint8, 2),  # GRADED, by side: how many vertices are at the lower level
+        ("lower", np.uint8, 2),  # GRADED: vertices at each side's lower level; JOINED: links
         ("degree", np.uint8, 2),  # by side
-        ("chord_degree", np.uint8),  # CHORDS
-        ("across_degree", np.uint8),  # GRADED: for the difference of the levels
-        ("along_degree", np.uint8),  # GRADED: for their mean
+        ("chord_degree", np.uint8),  # CHORDS; JOINED: the number of parts of t's range
+        ("across_degree", np.uint8),  # GRADED: for the difference of the levels; JOINED: for t
+        ("along_degree", np.uint8),  # GRADED: for their mean; JOINED: for the links
     ]
 )
 DEGREE_BITS = 5 * 5  # of a recipe's key
@@ -80,7 +81,8 @@ class Edge(NamedTuple):
 class Shape(NamedTuple):
     """One piece in space."""
 
-    corners: Array  # (2, 4, 3) by side and vertex
+    corners: Array  # (4, 4, 3) by side and vertex; the last two sides are spare
+    closest: Array  # (2, 4) workspace
     dims: tuple[int, int]
 
 
@@ -99,13 +101,20 @@ def across(shape: Shape, i: int, j: int) -> Triple:
 @inlined
 def place_side(vertices: Array, cell: Array, origin: Array, side: int, shape: Shape) -> Edge:
     """Put one side in space, given its cell's corners; return its longest edge."""
-    length, first, second = 0.0, 0, 0
     for c in range(shape.dims[side] + 1):
         for axis in range(3):
             x = 0.0
             for v in range(4):
                 x += vertices[side, c, v] * (cell[v, axis] - origin[axis])
             shape.corners[side, c, axis] = x
+    return longest_edge(shape, side)
+
+
+@inlined
+def longest_edge(shape: Shape, side: int) -> Edge:
+    """Return that of one side."""
+    length, first, second = 0.0, 0, 0
+    for c in range(shape.dims[side] + 1):
         for other in range(c):
             edge = minus(corner(shape, side, c), corner(shape, side, other))
             if dot(edge, edge) > length:
@@ -114,12 +123,9 @@ def place_side(vertices: Array, cell: Array, origin: Array, side: int, shape: Sh
 
 
 @inlined
-def shortest_link(shape: Shape, closest: Array) -> Triple:
-    """Return nearly the shortest vector between the sides, by descent along their edges.
-
-    ``closest`` (2, 4) gets the barycentric coordinates of its ends.
-    """
-    least, near_x, near_y = np.inf, 0, 0
+def shortest_link(shape: Shape) -> Triple:
+    """Return nearly the shortest vector between the sides, by descent along their edges."""
+    least, near_x, near_y, closest = np.inf, 0, 0, shape.closest
     for i in range(shape.dims[0] + 1):
         for j in range(shape.dims[1] + 1):
             link = across(shape, i, j)
@@ -150,6 +156,8 @@ def shortest_link(shape: Shape, closest: Array) -> Triple:
 def copy_piece(pieces: Pieces, source: int, target: int) -> None:
     """Overwrite one piece with another."""
     pieces.pair[target], pieces.recipe[target] = pieces.pair[source], pieces.recipe[source]
+    for k in range(PARAMETERS):
+        pieces.parameters[target, k] = pieces.parameters[source, k]
     for side in range(2):
         pieces.fraction[target, side] = pieces.fraction[source, side]
         for c in range(4):

@@ -9,6 +9,7 @@ from dolfinx_frac._pairs.horizon import Range
 from dolfinx_frac._pairs.pieces import (
     CHORDS,
     GRADED,
+    JOINED,
     OUTSIDE,
     PRODUCT,
     Pieces,
@@ -19,7 +20,7 @@ from dolfinx_frac._pairs.pieces import (
     shortest_link,
     split_edge,
 )
-from dolfinx_frac._pairs.slabs import MOST_RANGES, Closeness, Slicer
+from dolfinx_frac._pairs.slabs import MOST_SLICES, Closeness, Slicer
 from dolfinx_frac._pairs.touching import MOST_PIECES, Pairs
 from dolfinx_frac._quadrature.duffy import EXTERIOR
 from dolfinx_frac._quadrature.rules import Criteria, leeway
@@ -30,21 +31,21 @@ from dolfinx_frac._simd.lanes import Array
 _SMALLEST = 2.0**-20  # of a piece, relative to its cell; float32 holds such pieces exactly
 # By dimension: few enough for the cache, and enough to sort.
 _PIECES_PER_ROUND = (4096, 4096, 16384)
-_SPARE = MOST_PIECES + MOST_RANGES
+_SPARE = MOST_PIECES + MOST_SLICES
 
 
 class Refinement(NamedTuple):
     """One thread's arrays."""
 
     pieces: Pieces
-    corners: Array  # (2, 4, 3) the current piece in space
-    closest: Array  # (2, 4) its closest points
+    corners: Array  # as in `Shape`
+    closest: Array
 
     @classmethod
     def allocate(cls, criteria: Criteria) -> "Refinement":
         """Make room for one round."""
         n = _PIECES_PER_ROUND[criteria.dim - 1] + criteria.budget + _SPARE
-        return cls(Pieces.allocate(n), np.zeros((2, 4, 3)), np.zeros((2, 4)))
+        return cls(Pieces.allocate(n), np.zeros((4, 4, 3)), np.zeros((2, 4)))
 
 
 @compiled
@@ -74,13 +75,15 @@ def refine_pairs(
         end = horizon.split(simplices, pairs, k, criteria.dim, pieces, n)
         while n < end:
             recipe = pieces.recipe[n]
-            if recipe.method == GRADED:  # the slicer has finished it
+            if recipe.method == GRADED or recipe.method == JOINED:  # the slicer has finished it
                 n += 1
                 continue
-            shape = Shape(work.corners, (signed(recipe.dim[0]), signed(recipe.dim[1])))
+            shape = Shape(
+                work.corners, work.closest, (signed(recipe.dim[0]), signed(recipe.dim[1]))
+            )
             x = place_side(pieces.vertices[n], simplices.corners[a], origin, 0, shape)
             y = place_side(pieces.vertices[n], simplices.corners[b], origin, 1, shape)
-            link, side = shortest_link(shape, work.closest), signed(y.length > x.length)
+            link, side = shortest_link(shape), signed(y.length > x.length)
             longest, share = y if side else x, pieces.fraction[n, 0] * pieces.fraction[n, 1]
             method = signed(recipe.method)
             cut = horizon.examine(shape, method, link, longest.length, share, shared > 0)

@@ -26,7 +26,7 @@ from dolfinx_frac._runtime.parts import part
 from dolfinx_frac._simd.geometry import Triple, dot, minus
 from dolfinx_frac._simd.lanes import Array
 
-MOST_RANGES = 16  # of one pair of slabs
+MOST_SLICES = 20  # that a `Slicer` makes of one piece
 _THIN = 4.0  # the least length of a piece over its width
 _NEGLIGIBLE = 1e-9  # of the length
 

@@ -29,6 +29,7 @@ _ERROR[2, :, 1:] = (0, 0.1, 0.05), *[(10, 0.4, 0.1)] * 3, (30, 1.2, 0.3)
 # partners that share a vertex or nothing, each with little of it, and their errors partly cancel.
 _EVEN = np.array([[1.0] * 5, [1.0] * 5, [0.25, 0.15, 0.2, 0.6, 1.0]])
 _LINE_ERROR = np.array([1.5, 8.0])  # likewise across thin cells, separated or touching
+_JOIN_ERROR = np.array([0, 10, 0.4, 0.1])  # likewise between flat tetrahedra, by dimension
 # By the element's degree and continuity: the degrees that go to the product of basis functions, and
 # factors on the constants for separated and touching pairs. P1 sets the standard.
 _ELEMENTS = {
@@ -138,8 +139,10 @@ def build_rules(demands: Demands) -> Rules:
     slabs = None
     if demands.thin:
         lines = _least_ratios(_LINE_ERROR * touching / tol, spent)
-        longest = graded_lengths(dim, basis + dim - 1, (0.4 if demands.continuous else 0.03) * tol)
-        slabs = SlabRules(_THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest)
+        joins = _least_ratios(_JOIN_ERROR * touching / tol, spent)
+        goal = (0.4 if demands.continuous else 0.03) * tol
+        longest = (graded_lengths(dim, basis + power, goal) for power in (dim - 1, 2 * dim - 1))
+        slabs = SlabRules(_THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, *longest, joins)
     cut = cut_rules(dim, demands.degree, tol if demands.edge else _FADED_TOL, demands.window)
     return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs, radial_error)
 

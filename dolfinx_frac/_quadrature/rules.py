@@ -70,6 +70,8 @@ class SlabRules(NamedTuple):
     product_degree: int  # up to this, a product rule is cheaper
     ratio: np.ndarray  # (2, DEGREES) least distance / length of a line, by separated or touching
     longest: np.ndarray  # by degree: the longest range of the graded variable
+    longest_of_joins: np.ndarray  # likewise between flat tetrahedra
+    ratio_of_joins: np.ndarray  # (4, DEGREES) least distance / diameter, by dimension
 
 
 class Rules(NamedTuple):

@@ -34,6 +34,31 @@ def test_tetrahedra_against_the_dense_reference(sides):
     assert_promise(stretched([2, 2, 1] if sides[0] == 2 else [1, 1, 2], sides), 0.7, [1e-2, 1e-3])
 
 
+def plate_energy(height, s, axis):
+    """The energy of u = x[axis] on (0, 1)² × (0, height), by pyramids in x - y."""
+    x, w = np.polynomial.legendre.leggauss(10)
+    cuts = np.append(0, 2.0 ** np.arange(-16, 1))[:, None]
+    x, w = (cuts[:-1] + np.diff(cuts, axis=0) * (x + 1) / 2), np.diff(cuts, axis=0) * w / 2
+    (a, b), w, powers = np.meshgrid(x, x), w.ravel(), 2 - 2 * s + np.arange(4)
+    radial = np.tensordot(1 / powers, [a**0, -1 - a - b, a + b + a * b, -a * b], 1)
+    faces = (np.roll([a**0, a, b], k, 0).T * [1, 1, height] for k in range(3))
+    values = sum(z[..., axis] ** 2 * (z**2).sum(axis=2) ** (-1.5 - s) for z in faces)
+    return 8 * height**2 * w @ (values * radial) @ w
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("aspect", "s"), [(20, 0.9), (100, 0.2), (1000, 0.7)])
+def test_layers_of_flat_tetrahedra_against_mesh_free_energies(aspect, s):
+    x, cells = box([2, 2, 3])
+    x[:, 2] = np.expm1(2 * x[:, 2]) / np.expm1(2) / aspect
+    V = p1(shuffled(x, cells, np.random.default_rng(0)))[0]
+    kernel = frac.FractionalKernel(s)
+    for axis in (0, 2):
+        u = function(V, lambda x, axis=axis: x[axis])
+        energy = scalar(frac.NonlocalForm(u, u, kernel))
+        assert energy == pytest.approx(plate_energy(1 / aspect, s, axis), 1e-4)
+
+
 def strip_energy(height, s, axis):
     """The energy of u = x[axis] on (0, 1) × (0, height), in polar coordinates of x - y."""
 
