@@ -49,7 +49,7 @@ def read_kernels(
     horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
     orders = (0.0, 1.0)
     if not is_plain(kernel):
-        orders = _range_of_orders(space, fit, exterior and exterior_value(exterior, "s"))
+        orders = _range_of_orders(space, fit, exterior_value(exterior or Exterior(), "s"))
     cells = geometry.corners, geometry.diameter, fit.nearness[:, 0], geometry.box
     options = orders, exterior is not None, signed
     domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol, *options)

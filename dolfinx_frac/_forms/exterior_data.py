@@ -157,7 +157,7 @@ class ExteriorCondition(fem.DirichletBC):
     def _constants(self) -> np.ndarray:
         """Return the present value of each component, as the boundary has it."""
         given = condition_values(self) if hasattr(self.g, "value") else self.value
-        return np.broadcast_to(np.ravel(given), self._size)
+        return np.broadcast_to(np.asarray(given).ravel(), self._size)
 
 
 @np.errstate(all="ignore")  # formulas overflow far out, or have a branch that is not taken

@@ -67,8 +67,8 @@ def _real_gradient(term: Term, u: np.ndarray, v: np.ndarray, nonzero: np.ndarray
         )
         degree = own if linear else min(own + fitted, TOP_FIT_DEGREE)
         operands = np.array([space.with_ghosts(u), space.with_ghosts(v)])
-        moments = sum(polynomial_gradient(workers, m, operands, degree, own) for m in model.terms())
-        return _chain(workers, term, model, names, degree, moments)
+        moments = [polynomial_gradient(workers, m, operands, degree, own) for m in model.terms()]
+        return _chain(workers, term, model, names, degree, np.sum(moments, axis=0))
 
 
 def _refuse_unsupported(source: Source, names: list[str]) -> None:

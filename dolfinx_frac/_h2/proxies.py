@@ -13,20 +13,26 @@ from dolfinx_frac._simd.pivoting import Columns
 from dolfinx_frac._simd.power import exp2
 
 MOST_PROXIES = 2048
+_LOGARITHMIC, _EVEN = 1, 2  # spacings of the distances; else their inverses are spaced
 _FARTHEST = 1e6  # in gaps; beyond, the far field looks the same
 _FAR_EMPHASIS = 4.0  # distant proxies weigh up to this much more, as errors there add up
 
 
 @functools.cache
-def proxy_sequence(dim: int) -> np.ndarray:
-    """Return a low-discrepancy sequence of: direction (3), depth, order, logarithmic or not."""
+def proxy_sequence(dim: int, even: bool = False) -> np.ndarray:
+    """Return a low-discrepancy sequence of: direction (3), depth, order, and spacing.
+
+    If ``even``, half of the proxies are spread evenly over the distances.
+    """
     k = np.arange(MOST_PROXIES)
     u = (0.5 + k[:, None] * np.array([(1 + 5**0.5) / 2, 2**0.5, 3**0.5, 7**0.5])) % 1
     height = (2 * u[:, 1] - 1) * (dim == 3)
     angle = np.pi * (k // 4 + k) if dim == 1 else 2 * np.pi * u[:, 0]
     flat = np.sqrt(1 - height**2)
     direction = [flat * np.cos(angle), flat * np.sin(angle) * (dim > 1), height]
-    return np.column_stack([*direction, u[:, 2] ** 2, np.sin(np.pi / 2 * u[:, 3]) ** 2, k % 4 == 3])
+    spacing = np.where(even & (k % 8 % 3 != 0) & (k % 8 != 7), _EVEN, (k % 4 == 3) * _LOGARITHMIC)
+    depth = np.where(spacing == _EVEN, u[:, 2], u[:, 2] ** 2)
+    return np.column_stack([*direction, depth, np.sin(np.pi / 2 * u[:, 3]) ** 2, spacing])
 
 
 @internal
@@ -45,6 +51,8 @@ def place_proxies(
     for i in range(len(emphasis)):
         depth, length = sequence[i, 3], 0.0
         distance = gap * (ratio**depth if sequence[i, 5] else 1 / (1 - depth + depth / ratio))
+        if sequence[i, 5] == _EVEN:
+            distance = gap * (1 + depth * (ratio - 1))
         for c in range(3):  # from a point beyond the corners to the box, and straight out again
             length += max(abs(sequence[i, c]) * (half[c] + unit) - half[c], 0.0) ** 2
         for c in range(3):
@@ -64,13 +72,14 @@ def sample(
     emphasis: np.ndarray,
     candidates: np.ndarray,
     values: KernelValues,
+    floor: float,
     levels: np.ndarray,
     out: Columns,
 ) -> None:
     """Write the kernel with a row for each proxy and a column for each candidate.
 
     Each proxy's values are scaled to its emphasis: their geometric mean, or if the kernel has a
-    factor, no less than a quarter of their maximum. ``levels`` (2, proxies, LANES) is workspace.
+    factor, no less than a quarter of their maximum and than ``floor``. ``levels`` is workspace.
     """
     m, groups, matrix = len(emphasis), len(candidates), out.entries
     for g in range(groups):
@@ -88,7 +97,7 @@ def sample(
         if kernel.is_power():
             store(levels, (0, i), total(load(levels, (0, i))) / (groups * LANES))
         else:
-            store(levels, (0, i), 1.0 / _row_size(matrix, i, m, groups))
+            store(levels, (0, i), 1.0 / max(_row_size(matrix, i, m, groups), floor))
     for g in range(groups):
         norms = spread(matrix, 0.0)
         for i in range(m):

@@ -47,6 +47,8 @@ class Compression(NamedTuple):
     highest_order: float
     span: int  # the dimension of the flat space that holds the mesh
     sampling: bool = True  # whether a subset may stand for a leaf's points
+    floor: float = 0.0  # a factor of the kernel counts as at least this large
+    even: bool = False  # whether distant proxies matter as much as close ones
 
 
 class Compressed(NamedTuple):
@@ -104,7 +106,16 @@ def _factorise(
     place_proxies(
         kernel, work.sequence, place.half, place.reach, place.unit, orders, work.proxies, emphasis
     )
-    sample(kernel, work.proxies, emphasis, candidates, work.values, work.levels, work.matrix)
+    sample(
+        kernel,
+        work.proxies,
+        emphasis,
+        candidates,
+        work.values,
+        goal.floor,
+        work.levels,
+        work.matrix,
+    )
     most = int(_RANK_SHARE * m) if m < len(work.proxies) else m
     return pivoted_qr(work.matrix, m, len(x), goal.skeleton_tol**2 * m, most, work.pivoting)
 
@@ -229,7 +240,7 @@ def skeletonise(
     proxies = min(MOST_PROXIES, max(goal.proxies + -goal.proxies % LANES, 3 * wide))
     most = min(wide, proxies)
     work = _Workspace(
-        proxy_sequence(goal.span),
+        proxy_sequence(goal.span, goal.even),
         aligned((proxies, KERNEL_POINT.end), dtype, np.empty),
         np.empty(proxies, dtype),
         aligned((2, proxies), dtype, np.empty),

@@ -143,6 +143,7 @@ class Gamma(NamedTuple):
     cancellation: float = 1.0  # the size of these terms, or of |γ|, over that of the sum
     outline: Callable[[Array], Array] = np.ones_like  # roughly the whole sum's profile, by r
     weight: Callable[[Array, Array], Array] = lambda x, y: np.ones(x.shape[1])  # as compiled
+    bulk: float = 0.0  # a weight that is smaller needs only the absolute accuracy of this
     skew: bool = False  # whether γ(y, x) = -γ(x, y)
     extends: bool = True  # whether its formula goes on smoothly beyond the horizon
     fingerprint: bytes = b""  # changes when the kernel does

@@ -147,6 +147,10 @@ class EitherWay(NamedTuple):
                 store(values.logarithm, pair, level + (other - own) * gauge)
 
     @inlined
+    def order_slope(self, xs: Array, i: int, ys: Array, j: int) -> Vector:
+        return self.base.order_slope(xs, i, ys, j)
+
+    @inlined
     def is_power(self) -> bool:
         return self.base.is_power()
 

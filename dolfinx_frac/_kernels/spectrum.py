@@ -58,9 +58,8 @@ class Spectrum(NamedTuple):
     def _energies(self, values: Array) -> tuple[Array, Array]:
         """Return the energies at the wavelength r, that lie within r and beyond it."""
         density, square = self._density(values), np.minimum(self.r, self.widest)[:, None] ** 2
-        return np.cumsum(density, axis=0), np.cumsum((density / square)[::-1], axis=0)[
-            ::-1
-        ] * square
+        beyond = np.cumsum((density / square)[::-1], axis=0)[::-1]
+        return np.cumsum(density, axis=0), beyond * square
 
     def _scale(self) -> Array:
         from scipy.ndimage import maximum_filter1d
@@ -81,7 +80,7 @@ class Spectrum(NamedTuple):
     def fade(self, tol: float) -> float:
         """Return the distance beyond which the profile is negligible, or the last sample's."""
         tails = np.cumsum(self._density(self.values)[::-1], axis=0)[::-1]
-        count = np.count_nonzero((tails > _FAINT * tol * tails[0]).any(axis=1))
+        count = int((tails > _FAINT * tol * tails[0]).any(axis=1).sum())
         return self.r[min(count, len(self.r) - 1)]
 
     def importance(self, r: Array) -> Array:
@@ -91,7 +90,7 @@ class Spectrum(NamedTuple):
 
     def energy_ratio(self, sizes: Array) -> float:
         """Return how much more energy than the profile other samples have, at any wavelength."""
-        theirs, own = (sum(self._energies(values)) for values in (sizes, self.values))
+        theirs, own = (np.add(*self._energies(values)) for values in (sizes, self.values))
         return float((theirs / own)[self.r >= self.finest / 2].max())
 
     def norm_ratio(self, sizes: Array, dim: int) -> float:

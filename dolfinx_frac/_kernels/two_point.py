@@ -22,6 +22,7 @@ _DEGREE = 20  # of the interpolant on a segment
 _NODES = (chebyshev.chebpts1(_DEGREE + 1)[:, None, None] + 1) / 2
 _SEGMENTS = 3000  # at least this many are sampled
 _APART = 2.0  # in cell diameters
+_BULK = 0.5  # of the mean of |k|
 _POINTS = 400  # on which the operator's norm is estimated
 _KEPT = 10_000  # pairs on which a compiled formula is verified
 
@@ -45,12 +46,15 @@ def two_point(gamma: Gamma, function: WeightFunction, domain: Domain) -> Gamma:
     kept = np.random.default_rng(0).integers(x.shape[1] or 1, size=min(x.shape[1], _KEPT))
     pairs = domain.physical(x[:, kept]), domain.physical(y[:, kept])
     digest = hashlib.sha1(forth.tobytes() + back.tobytes()).digest()
-    gamma = gamma._replace(cancellation=_cancellation(kernel, centres))
+    norm, absolute, mean = _norms(kernel, centres)
+    gamma = gamma._replace(cancellation=max(absolute / (norm or 1.0), 1.0))
 
     def term(part: WeightFunction, size: float, skew: bool) -> Gamma:
         probes = Probes(size or 1.0, math.inf, variation, digest, pairs)
         weight = kernel.weight._replace(function=part)
-        return weighted(gamma._replace(skew=skew), weight, probes, function)
+        return weighted(
+            gamma._replace(skew=skew, bulk=_BULK * mean / (size or 1.0)), weight, probes, function
+        )
 
     if min(sizes) <= 1e-13 * max(sizes):
         return term(function, max(sizes), sizes[1] > sizes[0])
@@ -106,8 +110,8 @@ def _resolution(kernel: _Sampler, centres: Array, typical: float) -> tuple[Array
     return rates[size], float(worst[:, -4:].max())
 
 
-def _cancellation(kernel: _Sampler, centres: Array) -> float:
-    """Estimate the norm of the operator with |k| over that with k, on a sample of the cells."""
+def _norms(kernel: _Sampler, centres: Array) -> tuple[float, float, float]:
+    """Estimate the norms of the operators with k and with |k|, and the mean of |k|. Collective."""
     domain = kernel.domain
     count = min(centres.shape[1], _POINTS // domain.comm.size + 1)
     cells = np.random.default_rng(0).permutation(centres.shape[1])[:count]
@@ -116,5 +120,13 @@ def _cancellation(kernel: _Sampler, centres: Array) -> float:
     x, root = sample[:3], np.sqrt(sample[3])
     with together(domain.comm):
         matrix = root[:, None] * kernel(x[:, :, None], x[:, None]) * root
-    ratio = np.linalg.norm(np.abs(matrix), 2) / (np.linalg.norm(matrix, 2) + 1e-300)
-    return domain.comm.bcast(max(float(ratio), 1.0))
+    apart = np.abs(matrix) * (1 - np.eye(len(root)))  # a narrow kernel has less than its diagonal
+    mean = root @ apart @ root / (root @ root) ** 2
+    return domain.comm.bcast((_norm(matrix), _norm(np.abs(matrix)), float(mean)))
+
+
+def _norm(matrix: Array) -> float:
+    x = np.random.default_rng(0).uniform(size=len(matrix))
+    for _ in range(20):
+        x = matrix.T @ (matrix @ (x / (np.linalg.norm(x) or 1.0)))
+    return math.sqrt(np.linalg.norm(x))

@@ -1,26 +1,47 @@
 """Tests the far field of an integral form against the kernel itself.
 
 Proxy points stand for a cluster's partners only if the kernel is tame. So unit charges are put at
-a few points, and their potentials are compared with the kernel at all others.
+a few points, and their potentials are compared with the kernel at all others. If they differ,
+the far field is built again with more proxies.
 """
 
 import numpy as np
 
 from dolfinx_frac._h2.strips import Strips
-from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.far import FarField, Points, View
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._runtime.collective import extent, reduced, warn
+from dolfinx_frac._runtime.workers import Workers
 
 _CHARGES = 8
-_ALLOWED = 8.0  # in tolerances; a point charge sees far more of the error than a function does
+_DENSITIES = (1, 4, 24)  # of the proxies, in the order in which they are tried
+_ALLOWED = 1.0  # in tolerances; a point charge sees far more of the error than a function does
 
 
-def audit_far_field(layout: Layout, far: FarField, couplings: Strips) -> None:
-    """Warn if the far blocks are not the kernel. Collective."""
+def audited_far_field(workers: Workers, layout: Layout) -> tuple[FarField, Strips]:
+    """Return a far field that passes the test and its couplings, or else warn. Collective."""
+    model = layout.model
+    for density in _DENSITIES:
+        far = FarField(workers, layout, view=View(model.gamma.kernel, density=density))
+        couplings = far.bases.couplings(far.between_cells)
+        error = _error(layout, far, couplings) / model.settings.compression_tol
+        if error <= _ALLOWED:
+            return far, couplings
+    message = (
+        "The kernel is too rough or oscillatory for its far field to be compressed: the error is "
+        f"about {error * model.settings.tol:.1g}, so tol = {model.settings.tol:g} may be missed. "
+        "Smooth the kernel, or use a larger tol."
+    )
+    warn(model.space.comm, message)
+    return far, couplings
+
+
+def _error(layout: Layout, far: FarField, couplings: Strips) -> float:
+    """Return the largest integral of a potential's error, over the mean one of |γ|. Collective."""
     model, comm, clusters = layout.model, layout.model.space.comm, layout.partition.clusters
     counts = comm.allgather(layout.own)
     rows = np.random.default_rng(0).integers(sum(counts), size=_CHARGES) - sum(counts[: comm.rank])
-    sources, sums = np.zeros((_CHARGES, 3)), [np.zeros(2)]
+    sources, sums = np.zeros((_CHARGES, 3)), [np.zeros((2, _CHARGES))]
 
     def density(points: Points) -> np.ndarray:
         values = np.zeros((_CHARGES, *points.weight.shape))
@@ -41,16 +62,11 @@ def audit_far_field(layout: Layout, far: FarField, couplings: Strips) -> None:
         exact[inside] = np.abs(_kernel(layout, x[inside], y[inside], points.order.flat[0]))
         far_off = (values > 0) | ((r > distant) & (model.gamma.edge == np.inf))
         errors = np.abs(values - exact) * far_off * inside
-        sums.append(np.array([errors, exact]).sum(axis=1) @ points.weight.ravel())
+        sums.append(np.array([errors, exact]) @ points.weight.ravel())
 
     far.evaluate(potentials, compare)
     error, size = reduced(comm, np.sum(sums, axis=0))
-    message = (
-        f"The kernel is too rough or oscillatory for its far field to be compressed: the error is "
-        f"about {error / (size or 1):.1g}, so tol = {model.settings.tol:g} may be missed. Use a "
-        "smaller tol, which samples the kernel more densely."
-    )
-    warn(comm, message if error > _ALLOWED * model.settings.compression_tol * size else None)
+    return float(error.max() / (size.mean() or 1.0))
 
 
 def _kernel(layout: Layout, x: np.ndarray, y: np.ndarray, order: float) -> np.ndarray:

@@ -10,8 +10,7 @@ import numpy as np
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._h2.two_way import TwoWay
-from dolfinx_frac._operator.audit import audit_far_field
-from dolfinx_frac._operator.far import FarField
+from dolfinx_frac._operator.audit import audited_far_field
 from dolfinx_frac._operator.layout import Layout, lay_out
 from dolfinx_frac._operator.near import FROM_CELLS, NearField
 from dolfinx_frac._operator.operator import FAR, NEAR, SINGULAR, Operator, list_blocks
@@ -46,9 +45,7 @@ def build_integral(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         check_size(layout)
         dofs = Exchange.by_global_index(space.comm, space.owned, layout.slots.dofs)
     with workers.stage(FAR):
-        far = FarField(workers, layout)
-        couplings = both_ways(far.bases.couplings(far.between_cells))
-        audit_far_field(layout, far, couplings.forward)
+        far, couplings = audited_far_field(workers, layout)
         passes, table = far.bases.passes.from_below(far.dof_bases()), list_blocks(layout, far)
         del far
     with workers.stage(NEAR):
@@ -56,7 +53,7 @@ def build_integral(workers: Workers, model: Model, passive: np.ndarray) -> Opera
         blocks, _, touching = near.separated()
         slots = len(layout.slots.dofs)
         smooth = SmoothPart(
-            passes, both_ways(blocks.forward), couplings, dofs, slots, -model.scale / 2
+            passes, both_ways(blocks.forward), both_ways(couplings), dofs, slots, -model.scale / 2
         )
     with workers.stage(SINGULAR):
         singular = _touching_matrix(layout, near, touching, dofs)

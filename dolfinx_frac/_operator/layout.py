@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._cells.gaps import Gaps
-from dolfinx_frac._cells.model import FLUX, PRODUCTS, Model
+from dolfinx_frac._cells.model import DIFFERENCES, FLUX, Model
 from dolfinx_frac._cells.simplices import Simplices, join
 from dolfinx_frac._h2.partition import Partition, Separation, partition_blocks
 from dolfinx_frac._h2.tree import FACET
@@ -78,6 +78,14 @@ def with_halo(
     )
 
 
+def _contacts(model: Model) -> tuple[int, ...]:
+    """Return the ways in which the model's simplices touch."""
+    if model.pairing != DIFFERENCES:
+        return (EXTERIOR if model.pairing == FLUX else DISCONTINUOUS,)
+    present = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
+    return tuple(contact for contact, found in present.items() if found)
+
+
 def choose_rules(
     model: Model, degree: int, simplices: Simplices, stretch: float, local: float, gradient: bool
 ) -> Rules:
@@ -87,10 +95,6 @@ def choose_rules(
     aspect = stretch ** (1 / max(dim - 1, 1))
     quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps == Gaps(1, False)
     plain = model.averaging or quadratic
-    contacts = {CONTINUOUS: True, DISCONTINUOUS: model.jumps, EXTERIOR: model.boundary}
-    contacts = {FLUX: {EXTERIOR: True}, PRODUCTS: {DISCONTINUOUS: True}}.get(
-        model.pairing, contacts
-    )
     unlimited = model.gamma.reach == math.inf
     power = model.gamma.kernel.is_power() and unlimited and not model.one_sided
     demands = Demands(
@@ -99,14 +103,14 @@ def choose_rules(
         model.jumps is None,
         model.settings.quadrature_tol,
         grade=int(extent(model.space.comm, np.maximum(simplices.grade, simplices.pole_grade))[1]),
-        contacts=tuple(contact for contact, present in contacts.items() if present),
+        contacts=_contacts(model),
         safety=safety_factor(model.contrast, aspect, gap),
         even=plain and model.contrast < 3 and local <= 8 * (dim - 1),
         thin=aspect > 6,
         horizon=not unlimited,
         window=local <= 8 * (dim - 1) and model.gamma.extends,
         gradient=gradient,
-        power=power and CONTINUOUS in contacts,
+        power=power and model.pairing == DIFFERENCES,
         rays=model.gamma.rays,
         edge=model.gamma.edge < math.inf,
         skew_share=model.skew_share if model.one_sided else None,

@@ -115,9 +115,12 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     In far blocks the cells come first. In near ones they come second, and so fill the lanes.
     """
     comm, dim, gamma = model.space.comm, model.space.dim, model.gamma
-    names = "quadrature_tol", "compression_tol"
-    loose = {name: min(_SLACK[dim - 1] * getattr(model.settings, name), 1e-2) for name in names}
-    settings = model.settings._replace(spared_degrees=0, **loose)
+    settings, slack = model.settings, _SLACK[dim - 1]
+    settings = settings._replace(
+        quadrature_tol=min(slack * settings.quadrature_tol, 1e-2),
+        compression_tol=min(slack * settings.compression_tol, 1e-2),
+        spared_degrees=0,
+    )
     model = model._replace(settings=settings, pairing=PRODUCTS, averaging=False)
     cells = model._replace(boundary=None).simplices(np.zeros(model.space.cell_count, bool))
     both = join(cells, _as_simplices(model, outside, cells))

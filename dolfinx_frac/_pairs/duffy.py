@@ -147,7 +147,7 @@ class RadialNode(NamedTuple):
     """A node (z, t) of a Duffy map."""
 
     row: int  # of DuffyRules.maps
-    index: int  # among its Gauss nodes and then its anchors
+    number: int  # among its Gauss nodes and then its anchors
     terms: int  # of the polynomials for s and κ
     on_face: Barycentric
     scale: float  # the weight of z, with the stage's sign
@@ -180,7 +180,7 @@ class Jointly(NamedTuple):
                 if not duffy.anchor_t:
                     sigma = load(xs, (i, KERNEL_POINT.order)) + load(ys, (i, KERNEL_POINT.order))
                 reach = load(xs, (i, POINT.reach))
-                weight, slope = radial_weight(rules, node.row, node.index, sigma, reach)
+                weight, slope = radial_weight(rules, node.row, node.number, sigma, reach)
             store(xs, (i, POINT.factor), weight * scale)
             store(xs, (i, POINT.factor_slope), slope * scale)
 

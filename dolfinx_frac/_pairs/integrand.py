@@ -1,5 +1,6 @@
 """What the shared loops are given: a kernel, an integrand, and quadrature rules."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -123,6 +124,10 @@ class Weighting(Protocol):
     @property
     def directions(self) -> int:
         """1 if γ is symmetric, and else 2: so many rows of cross terms go to a basis function."""
+
+    @property
+    def weigh(self) -> Callable[..., None]:
+        """Write the points' factors for a node; `duffy.Jointly` has the arguments."""
 
 
 class Task(NamedTuple):

@@ -35,7 +35,7 @@ _SLANT = 0.9  # the least cosine between a link and the shortest one, and from t
 class _Join(NamedTuple):
     """The vertices of a piece that make up a join."""
 
-    count: int  # of links
+    joined: int  # how many links
     links: tuple[int, int]  # by side: two bits for each link, which name its vertex
     kept: tuple[int, int]  # by side: a bit for each vertex of P′ or Q′
 
@@ -123,7 +123,7 @@ def _write_join(
                         pieces.vertices[target, side, place, v] = pieces.vertices[n, side, c, v]
                     for axis in range(3):
                         corners[side, place, axis] = shape.corners[side, c, axis]
-                    for k in range(join.count):
+                    for k in range(join.joined):
                         links |= place * (join.links[side] >> 2 * k & 3 == c) << 2 * k
                     place += 1
             recipe.dim[side] = place - 1 if kept else signed(recipe.dim[side])
@@ -134,7 +134,7 @@ def _write_join(
         sizes = np.sqrt(dot(apart, apart)), longest_edge(faces, side).length
         recipe.degree[side] = _degree(rules, criteria, faces.dims[side], piece.least, *sizes)
     shortest, spread, farthest = np.inf, 0.0, 0.0
-    for k in range(join.count):
+    for k in range(join.joined):
         z = across(shape, join.links[0] >> 2 * k & 3, join.links[1] >> 2 * k & 3)
         shortest = min(shortest, dot(z, z))
         for m in range(k):
@@ -144,8 +144,8 @@ def _write_join(
         for j in range(faces.dims[1] + 1):
             farthest = max(farthest, dot(across(faces, i, j), across(faces, i, j)))
     sizes = np.sqrt(shortest), np.sqrt(spread)
-    along = _degree(rules, criteria, min(join.count - 1, 3), piece.least, *sizes)
-    recipe.method, recipe.lower[0], recipe.along_degree = JOINED, join.count, along
+    along = _degree(rules, criteria, min(join.joined - 1, 3), piece.least, *sizes)
+    recipe.method, recipe.lower[0], recipe.along_degree = JOINED, join.joined, along
     numbers[JOIN.scale] = np.sqrt(shortest / farthest)
     numbers[JOIN.end] = end = np.arcsinh(np.sqrt(farthest / shortest))
     longest = rules.longest_of_joins
@@ -170,9 +170,9 @@ def _list_joins(
     links, target = _find_links(shape, piece), end
     for path in range(1 << MOST_LINKS + 1 if links else 0):
         join = _pull(shape, links, path)
-        if join.count > MOST_LINKS:
+        if join.joined > MOST_LINKS:
             return 0
-        if join.count:
+        if join.joined:
             if not _write_join(rules, shape, piece, join, criteria, pieces, n, target):
                 return 0
             target += 1

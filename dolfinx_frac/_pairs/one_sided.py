@@ -181,17 +181,19 @@ def _weights(
 ) -> tuple[Vector, Vector]:
     """Return the radial weights of (v(x) - v(z)) / t and of v(z)."""
     duffy = rules.maps[node.row]
-    weight = radial_weight(rules, node.row, node.index, sigma, reach)[0]
+    weight = radial_weight(rules, node.row, node.number, sigma, reach)[0]
     if not duffy.continuous:
         return weight, weight
-    if node.index < duffy.gauss_nodes:
-        return weight, weight / (reach * rules.gauss[duffy.first + node.index].t)
+    if node.number < duffy.gauss_nodes:
+        return weight, weight / (reach * rules.gauss[duffy.first + node.number].t)
     if not duffy.anchor_t:
-        return weight, radial_weight(rules, node.row, node.index, sigma + 1.0, reach)[0]
+        return weight, radial_weight(rules, node.row, node.number, sigma + 1.0, reach)[0]
     # Where the directions agree at z, the quotient is right for the terms t and t log t.
     lower = weight / (reach * duffy.anchor_t)
     if to_bits(jumps):
-        lower += (radial_weight(rules, node.row, node.index, sigma + 1.0, reach)[0] - lower) * jumps
+        lower += (
+            radial_weight(rules, node.row, node.number, sigma + 1.0, reach)[0] - lower
+        ) * jumps
     return weight, lower
 
 
@@ -215,7 +217,7 @@ class BySide(NamedTuple):
         jumps = weight = lower = spread(batch.points, 0.0)
         for i in range(pairs.n):
             store(batch.points[0], (i, POINT.factor), node.scale)
-        shifted = duffy.anchor_t > 0 and node.index >= duffy.gauss_nodes
+        shifted = duffy.anchor_t > 0 and node.number >= duffy.gauss_nodes
         if shifted and duffy.shared <= task.dim:
             jumps = _jumps(task, node, batch, work)
         for side in range(2 if duffy.shared else 0):

@@ -143,7 +143,8 @@ class System:
                         f"u has {function.x.array.dtype} values, but PETSc's scalars are "
                         f"{np.dtype(PETSc.ScalarType)}. Create it with that dtype."
                     )
-        forms = [form for row in (*self.blocks.forms, self._linear) for form in row if form]
+        forms = [form for row in self.blocks.forms for form in row if form]
+        forms += [form for form in self._linear if form]
         for condition in exterior_conditions(self._bcs):
             require_exterior(condition, [term for form in forms for term in form.terms])
             condition.refresh()

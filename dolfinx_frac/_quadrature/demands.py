@@ -141,9 +141,12 @@ def build_rules(demands: Demands) -> Rules:
         lines = _least_ratios(_LINE_ERROR * touching / tol, spent)
         joins = _least_ratios(_JOIN_ERROR * touching / tol, spent)
         goal = (0.4 if demands.continuous else 0.03) * tol
-        longest = (graded_lengths(dim, basis + power, goal) for power in (dim - 1, 2 * dim - 1))
-        slabs = SlabRules(_THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, *longest, joins)
-    cut = cut_rules(dim, demands.degree, tol if demands.edge else _FADED_TOL, demands.window)
+        longest, of_joins = (graded_lengths(dim, basis + k * dim - 1, goal) for k in (1, 2))
+        slabs = SlabRules(
+            _THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest, of_joins, joins
+        )
+    cut_tol = tol if demands.edge else _FADED_TOL
+    cut = cut_rules(dim, demands.degree, cut_tol, demands.window, demands.rays.sigma[0])
     return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs, radial_error)
 
 

@@ -13,15 +13,19 @@ _LARGEST_IF_TIGHT = (0.0, 0.0, 1.15)  # in 2D, chords converge faster
 _MOMENTS = _FLATNESS = 3
 
 
-def cut_rules(dim: int, degree: int, tol: float, window: bool) -> CutRules:
-    """Return the rules for an element's degree, given whether a window may serve."""
+def cut_rules(dim: int, degree: int, tol: float, window: bool, sigma: float) -> CutRules:
+    """Return the rules for an element's degree, given whether a window may serve.
+
+    The less singular γ is, the more of the energy lies at the horizon; ``sigma`` is the least
+    excess of its singularity over the dimension.
+    """
     (chord, chord_power, floor), (constant, power, best) = _CHORDS[dim - 1], _WINDOW[dim - 1]
-    chord_tol = max(tol, floor)
+    share, chord_tol = max(1 - sigma / 2, 1) ** 2, max(tol, floor)
     return CutRules(
         largest=(1.3 if tol >= 5e-5 else _LARGEST_IF_TIGHT[dim - 1]) * window,
-        chord_scale=chord / chord_tol * max(1e-4 / chord_tol, 1.0) ** 0.25,
+        chord_scale=share * chord / chord_tol * max(1e-4 / chord_tol, 1.0) ** 0.25,
         chord_power=chord_power,
-        window_scale=constant / max(tol, best / 3),
+        window_scale=share * constant / max(tol, best / 3),
         window_power=power,
         excess=max(2 * degree - 1, 1),
         blur=_BLUR[dim - 1],

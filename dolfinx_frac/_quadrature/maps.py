@@ -74,7 +74,8 @@ def duffy_rules(
         # A cell meets itself with no difference only in an integral form.
         for k in range(dim + (continuous or (contact != EXTERIOR and CONTINUOUS not in contacts))):
             power = dim - k + 2 * continuous
-            kind = dict(shared=k + 1, continuous=continuous, facet=contact == EXTERIOR, power=power)
+            kind: dict[str, float] = dict(shared=k + 1, continuous=continuous, power=power)
+            kind["facet"] = contact == EXTERIOR
             kind |= dict(degree=polynomial, anchors=polynomial + 1, floor=max(2 * degree, 1))
             estimate, nodes, profiled = 0, 1, 0.0
             if dim > 1 and power > 2 and not slope:  # else the integral may only just be finite

@@ -91,8 +91,8 @@ def gather_four(_: object, table: types.Array, starts: types.Array, first: types
                 builder.load(builder.bitcast(builder.gep(data, [at]), row), align=4)
                 for at in places
             )
-            halves = (_shuffled(builder, *pair, list(range(8))) for pair in ((a, b), (c, d)))
-            return _shuffled(builder, *halves, list(range(LANES)))
+            low, high = (_shuffled(builder, *pair, list(range(8))) for pair in ((a, b), (c, d)))
+            return _shuffled(builder, low, high, list(range(LANES)))
 
         a, b, c, d = map(four_rows, range(4))
         columns = []

@@ -147,6 +147,12 @@ def integral_equation(msh, degree):
     return frac.LinearProblem(a, inner(ufl.exp(2 * x[0]), v) * dx)
 
 
+def one_sided(msh, degree):
+    u, v, _ = arguments(V := space(msh, degree))
+    a = frac.fractional_laplacian(u, v, lambda x: 0.3 + 0.4 * x[0], symmetric=False)
+    return frac.LinearProblem(a, inner(1, v) * dx, bcs=[zero_on_boundary(V)])
+
+
 def distance(coarse, fine):
     """Return the energy norm of the difference of two problems' solutions."""
     form = fine.a if isinstance(fine, frac.LinearProblem) else fine.J
@@ -182,7 +188,9 @@ def test_the_estimate_is_what_the_next_degree_adds(case, dim, n, degree):
     assert estimate(coarse) == pytest.approx(1.25 * distance(coarse, fine), rel=0.06)
 
 
-@pytest.mark.parametrize("case", [exterior_data, integrable_kernel, profile, integral_equation])
+@pytest.mark.parametrize(
+    "case", [exterior_data, integrable_kernel, profile, integral_equation, one_sided]
+)
 def test_other_kernels_and_data(case):
     test_the_estimate_is_what_the_next_degree_adds(case, 2, 8, 1)
 
