@@ -132,6 +132,15 @@ def test_torus_on_one_rank_and_two(run, tmp_path, capsys):
     assert 0.1 < one < 0.6 and two == pytest.approx(one, 2e-3)
 
 
+def test_matern(run):
+    assert run("matern", 64) < 0.01
+
+
+def test_karhunen_loeve(run):
+    error, share = run("karhunen_loeve", 24)
+    assert error < 1e-4 and 0.85 < share < 1
+
+
 def test_inverse(run):
     before, after = run("inverse", 16)
     assert after < 0.4 * before

@@ -47,9 +47,10 @@ def read_kernels(
     comm, chart = space.comm, geometry.chart
     horizon, tempering = check_term(kernel, exterior)
     horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
-    orders = (0.0, 1.0)
-    if not is_plain(kernel):
-        orders = _range_of_orders(space, fit, exterior_value(exterior or Exterior(), "s"))
+    inside = orders = (0.0, 1.0) if is_plain(kernel) else _range_of_orders(space, fit)
+    outside = exterior_value(exterior or Exterior(), "s")
+    if outside is not None:
+        orders = min(inside[0], outside), max(inside[1], outside)
     cells = geometry.corners, geometry.diameter, fit.nearness[:, 0], geometry.box
     options = orders, exterior is not None, signed
     domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol, *options)
@@ -57,17 +58,19 @@ def read_kernels(
     power = gamma.kernel.is_power() and gamma.reach == math.inf and not gamma.inner
     if exterior is None or (power and orders[1] > 0):
         return Kernels(gamma, ())
+    if outside is not None:
+        domain = domain._replace(touching=((inside[0] + outside) / 2, (inside[1] + outside) / 2))
     return Kernels(gamma, tuple(flux_kernel(term, domain) for term in gamma.terms))
 
 
-def _range_of_orders(space: Space, fit: Fit, outside: float | None) -> tuple[float, float]:
-    """Return bounds on the fitted s, and on the one off the mesh. Collective."""
+def _range_of_orders(space: Space, fit: Fit) -> tuple[float, float]:
+    """Return bounds on the fitted s. Collective."""
     orders = fit.polynomials[:, ORDER_ROW]
     probes = np.concatenate([np.eye(space.dim + 1, 4), simplex_rule(space.dim, 6)[0]])
     values = orders @ monomials(space.dim, orders.shape[1], probes)
     margin = np.ptp(values, axis=1) * (fit.degree > 1) / 10  # for what lies between the probes
     bounds = values.min(axis=1) - margin, values.max(axis=1) + margin
-    low, high = extent(space.comm, np.concatenate([*bounds, [] if outside is None else [outside]]))
+    low, high = extent(space.comm, np.concatenate(bounds))
     return (low, low) if high - low < 1e-12 else (max(low, 0.0), min(high, 1.0))
 
 

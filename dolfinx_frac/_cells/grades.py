@@ -21,6 +21,11 @@ def towards_poles(nearness: np.ndarray, order: np.ndarray, poles: np.ndarray) ->
     return nearness * np.maximum(factor, 1.0)[:, None] ** np.array([0, 1])
 
 
+def towards_zero(nearness: np.ndarray, order: np.ndarray, outside: float) -> np.ndarray:
+    """Measure s against the pole of the exterior's density at s + s_ext = 0, if that is nearer."""
+    return nearness * np.maximum((1 - order) / np.maximum(order + outside, 1e-3), 1.0)[:, None]
+
+
 def _mixed_grade(variation: np.ndarray, tol: float) -> np.ndarray:
     """Return the degree for the linear term of ln γ times powers of the quadratic one."""
     factors = variation[:, 1:2] / (4 * np.arange(1, TOP_GRADE // 2))

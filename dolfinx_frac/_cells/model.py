@@ -14,7 +14,7 @@ from dolfinx_frac._cells.fitting import fit_coefficients
 from dolfinx_frac._cells.gamma import read_kernels, tightened
 from dolfinx_frac._cells.gaps import Gaps
 from dolfinx_frac._cells.geometry import Chart, Geometry, read_geometry
-from dolfinx_frac._cells.grades import choose_grades, towards_poles
+from dolfinx_frac._cells.grades import choose_grades, towards_poles, towards_zero
 from dolfinx_frac._cells.jumps import Jumps, read_jumps
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel, check_term, exterior_value
 from dolfinx_frac._cells.one_sided import is_one_sided, one_sided_boundary, skew_share
@@ -159,13 +159,13 @@ def read_model(
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
     fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
     gamma, fluxes = read_kernels(space, geometry, kernel, exterior, fit, tol, pairing == PRODUCTS)
-    settings, polynomials, nearness = (
-        tightened(space, settings, gamma),
-        fit.polynomials,
-        fit.nearness,
-    )
+    settings, polynomials = tightened(space, settings, gamma), fit.polynomials
+    nearness, orders = fit.nearness, polynomials[:, ORDER_ROW, 0]
     if not averaging:
-        nearness = towards_poles(nearness, polynomials[:, ORDER_ROW, 0], poles)
+        nearness = towards_poles(nearness, orders, poles)
+    if exterior is not None and not fluxes:
+        outside_order = exterior_value(exterior, "s") or 0.0
+        nearness = np.maximum(nearness, towards_zero(fit.nearness, orders, outside_order))
 
     def grade_of(kernels: Sequence[Gamma]) -> np.ndarray:
         variation = fit.variation + np.outer(np.max([k.variation for k in kernels], axis=0), [1, 0])

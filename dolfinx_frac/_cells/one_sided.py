@@ -21,6 +21,7 @@ from dolfinx_frac._runtime.collective import extent, together
 
 _SAMPLED_CELLS = 2000  # on each rank, for a look at the highest order
 _SLACK = 4.0  # how much of the error of a coefficient's fit or rule a constant v does not see
+_BEYOND_P1 = 0.125  # other elements can put their energy where such an error is largest
 
 
 def is_one_sided(kernel: FractionalKernel) -> bool:
@@ -49,7 +50,8 @@ def skew_share(space: Space, geometry: Geometry, kernel: FractionalKernel) -> fl
         geometry.measure.sum()
     )
     ratio = min(size / reach, 1.0) ** extent(comm, orders)[1] * max(reach, size) / extension
-    return min(2.0 ** round(math.log2(_SLACK * ratio)), 1.0)
+    linear = space.element.continuous and space.element.degree == 1
+    return min(2.0 ** round(math.log2(_SLACK * ratio)), 1.0) * (1.0 if linear else _BEYOND_P1)
 
 
 def one_sided_boundary(

@@ -8,10 +8,8 @@ from numpy.typing import ArrayLike
 
 from dolfinx_frac._cells.coefficients import Coefficient, Number, number
 from dolfinx_frac._cells.kernel import AnyOrder, FractionalKernel, alone, required_number
-from dolfinx_frac._kernels.profile import ProfileFunction, evaluate_profile
+from dolfinx_frac._kernels.profile import ProfileFunction, evaluate_profile, leading_power
 
-# Pairs of distances at which a profile has its leading power; the second, if it overflows there.
-_TINY = 2.0 ** np.array([[-200.0, -190.0], [-50.0, -45.0]])
 _LEAST_SINGULARITY = -1.0  # a faster growth would leave the range of float32, and goes to the table
 _MARGIN = 2e-7  # closer to its limit, a singular integral can't be told from a divergent one
 
@@ -50,7 +48,7 @@ def as_fractional(kernel: RadialKernel, dim: int, excess: float) -> FractionalKe
     given, function = required_number(kernel.singularity, "singularity"), _function(kernel.profile)
     if not math.isfinite(given):
         raise ValueError(f"singularity must be finite, but it is {given}.")
-    hidden = _leading_power(function)
+    hidden = leading_power(function, 0.0)
     if not given + hidden < dim + excess - _MARGIN and (excess < math.inf or hidden == math.inf):
         inside = f", and the profile itself grows like r^-{hidden:.3g}" * (hidden > 0)
         limit = "d" if excess == 0 else "d + 2"
@@ -79,15 +77,3 @@ def _function(profile: Number | Callable[[np.ndarray], ArrayLike]) -> ProfileFun
             "varies in space belongs in kappa."
         )
     return lambda r, s: profile(r)
-
-
-def _leading_power(function: ProfileFunction) -> float:
-    """Return the p for which a profile behaves like r^-p near 0, or 0 for a logarithm."""
-    for r in _TINY:
-        first, second = np.abs(evaluate_profile(function, r, 0 * r))
-        if not (first > 0 and second > 0):
-            return 0.0
-        if first < math.inf:
-            power = round(math.log(first / second) / math.log(r[1] / r[0]), 9)
-            return power if abs(power) > 0.03 else 0.0
-    return math.inf

@@ -44,10 +44,12 @@ def warn_of_conditions(form: SplitForm, operators: list[Operator], axis: Axis) -
         axis: Its trial space, and the dofs that are fixed.
     """
     for component in _components(form, operators):
+        if component.exterior:
+            continue
         fixed = ~component.embedding.reach(axis.free)
         for horizon in sorted({A.strength.horizon for A in component.operators} - {np.inf}):
             _warn_of_thin_collar(component.embedding.host, fixed, horizon)
-        if not component.exterior and _lacks_trace(form, component, fixed, fixed):
+        if _lacks_trace(form, component, fixed, fixed):
             warn(axis.space.mesh.comm, _POINT_CONDITIONS)
 
 

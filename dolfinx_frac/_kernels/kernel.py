@@ -112,11 +112,10 @@ class Domain(NamedTuple):
     length: float  # the unit, in the user's
     physical: Callable[[Array], Array]  # points (3, n) to the user's coordinates
     tol: float
-    orders: tuple[
-        float, float
-    ]  # the least and the greatest s, on the mesh or off it, for a profile
+    orders: tuple[float, float]  # for a profile: the range of s, on the mesh and off it
     exterior: bool  # whether γ also counts between the mesh and the space around it
     signed: bool  # whether γ may be negative
+    touching: tuple[float, float] | None = None  # that of touching pairs' means, if it is less
 
 
 type Radial = Callable[[Array, Array], Array]  # n distances and m orders to values (n, m)

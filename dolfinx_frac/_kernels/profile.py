@@ -22,6 +22,8 @@ type ProfileFunction = Callable[[Array, Array], ArrayLike]
 FARTHEST = 1e4  # in diameters of the mesh: with an exterior, the table reaches this far
 _TABLE_SHARE = 0.01  # of tol
 _ROUNDING = 1e-9  # of the largest value: a negative one that is taken for zero
+# Pairs of distances at which a profile has its leading power; the second, if it overflows there.
+_TINY = 2.0 ** np.array([[-200.0, -190.0], [-50.0, -45.0]])
 
 
 def evaluate_profile(function: ProfileFunction, r: Array, s: Array) -> Array:
@@ -46,6 +48,18 @@ def evaluate_profile(function: ProfileFunction, r: Array, s: Array) -> Array:
     if values.size != r.size:
         raise ValueError(f"profile gave the shape {values.shape} for {r.size} distances. {advice}")
     return values.reshape(r.shape)
+
+
+def leading_power(function: ProfileFunction, s: float) -> float:
+    """Return the p for which a profile behaves like r^-p near 0, or 0 for a logarithm."""
+    for r in _TINY:
+        first, second = np.abs(evaluate_profile(function, r, np.full(2, s)))
+        if not (first > 0 and second > 0):
+            return 0.0
+        if first < math.inf:
+            power = round(math.log(first / second) / math.log(r[1] / r[0]), 9)
+            return power if abs(power) > 0.03 else 0.0
+    return math.inf
 
 
 def _checked(function: ProfileFunction, domain: Domain) -> Radial:
@@ -78,6 +92,11 @@ def shape(gamma: Gamma, function: ProfileFunction, domain: Domain) -> Gamma:
     sizes, widest = extent(comm, domain.diameter), float(np.linalg.norm(np.ptp(domain.box, axis=0)))
     end = min(gamma.horizon, widest * (FARTHEST if domain.exterior else 1.0))
     with together(comm):
+        if (power := max(leading_power(function, s) for s in domain.orders)) > 0:
+            raise ValueError(
+                f"profile is too singular: it grows like r^-{power:.3g} near r = 0. Add half of "
+                "that power to s, which must stay below 1, or use a RadialKernel."
+            )
         spectrum = Spectrum.of(profile, order_nodes(domain.orders, 3), end, sizes[0], widest)
         if not spectrum.values.any():
             raise ValueError("profile is zero at all distances on this mesh; it must not be.")
@@ -173,7 +192,7 @@ def tabulated(
         kernel=Tabulated.of(base.kernel, table.bins, table.terms, spectrum.importance(steps)),
         variation=base.variation + variation,
         profile=lambda r, s: below(r, s) * profile(r, s),
-        rays=rays_of(profile, spectrum, lengths, domain.orders),
+        rays=rays_of(profile, lengths, domain.touching or domain.orders),
         fingerprint=result.fingerprint + hashlib.sha1(table.terms.tobytes()).digest(),
     )
     return result, max(table.error, roughness)

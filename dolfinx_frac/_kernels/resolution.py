@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_frac._kernels.kernel import Radial
-from dolfinx_frac._kernels.rays import NODES, Rays
+from dolfinx_frac._kernels.rays import NODES, ORDERS, Rays
 from dolfinx_frac._kernels.spectrum import Spectrum
 from dolfinx_frac._simd.lanes import Array
 
@@ -57,11 +57,12 @@ def _modes(profile: Radial, spectrum: Spectrum, end: float, diameter: float) -> 
 
 
 def rays_of(
-    profile: Radial, spectrum: Spectrum, sizes: tuple[float, float], orders: tuple[float, float]
+    profile: Radial, sizes: tuple[float, float], orders: tuple[float, float]
 ) -> Rays:
     """Sample a profile along rays whose lengths span a range."""
     count = min(int(math.log2(sizes[1] / sizes[0])) + 2, 8)
     r = NODES[:, None] * np.geomspace(*sizes, count)
-    values = profile(r.ravel(), spectrum.orders[[0, -1]]).reshape(len(NODES), -1)
-    values = np.unique(values / (np.abs(values).max(axis=0) + 1e-300), axis=1)
+    values = profile(r.ravel(), np.linspace(*orders, ORDERS if orders[1] > orders[0] else 1))
+    values = values.reshape(len(NODES), -1)
+    values = values / (np.abs(values).max(axis=0) + 1e-300)
     return Rays((2 * orders[0], 2 * orders[1]), values.tobytes())

@@ -48,6 +48,7 @@ _HIGHEST_SPLIT_DEGREE = (31, 25, 15)
 # factor for each dimension, and most at the low degrees that a tol above this one gives.
 _FLAT_RATIO, _FLAT_FACTOR, _FLAT_TOL = 0.25, (1.0, 5.0, 1.0), 3e-3
 _FADED_TOL = 1e-2  # what the cut at the end of a fading kernel is integrated to
+_LARGEST_QUOTIENT = 1e-5  # the step of a one-sided kernel's quotient, and about its error
 _MENDED = 1.35  # the distance that the mended rule needs, over that of the next degree
 _ORDER_GAIN = 0.6  # see `leeway`
 _PAIR_COST = 60  # of integrating one pair on its own, in evaluations of the kernel on all lanes
@@ -115,7 +116,7 @@ def build_rules(demands: Demands) -> Rules:
         demands.gradient,
         demands.even,
         demands.rays,
-        demands.skew_share is not None,
+        min(tol / 10, _LARGEST_QUOTIENT) * (demands.skew_share is not None),
     )
     simplex, plain = simplex_rules(dim), linear and demands.power and dim == 3
     mended = plain and far == MENDED_DEGREE + 1 and not demands.gradient

@@ -22,7 +22,6 @@ _MIDDLE_SIGMA = 1.1
 # What an estimate misses, over the variation of ln γ: by the power of t for P1, and else.
 _MISSED, _MISSED_OF_POLYNOMIAL = (1.0, 1.0, 1.0, 0.025, 0.01, 0.006), 0.1
 _REDUCTION = 0.15  # over tol: how far the full rules bring an error down, roughly
-_QUOTIENT_T = 1e-5  # the step of a one-sided kernel's difference quotient
 _MOST_SHARE = 0.7  # a correction that needs more of the degrees saves nothing
 # The model of the radial rules: its variation over the cell's, and its error over tol.
 _MODEL, _EVEN_MODEL = (2.0, 0.25), (0.7, 1.0)
@@ -38,7 +37,7 @@ def duffy_rules(
     slope: bool,
     even: bool,
     rays: Rays,
-    one_sided: bool,
+    quotient: float,
 ) -> tuple[DuffyRules, np.ndarray, float]:
     """Tabulate the rules for an element's degree, and cells up to a grade.
 
@@ -46,7 +45,7 @@ def duffy_rules(
         cut: Whether a horizon may end t before 1.
         slope: Whether the derivative with respect to the coefficients is wanted.
         even: As in `Demands`.
-        one_sided: Whether v has a part with no factor t, as in `_pairs/one_sided.py`.
+        quotient: For a one-sided kernel, the step in t of `_pairs/one_sided.py`; else 0.
 
     Returns:
         The rules; the row of ``maps`` by contact, shared vertices and grade; and the largest error
@@ -60,6 +59,7 @@ def duffy_rules(
         )
         return len(maps) - 1
 
+    one_sided = quotient > 0
     gauss, limits, worst = [(1.0, 1.0)], variation_limits(tol), 0.0
     middle = _MIDDLE_SIGMA if rays.sigma == POWER_RAYS.sigma else sum(rays.sigma) / 2
     stretch, error = _EVEN_MODEL if even else _MODEL
@@ -83,7 +83,7 @@ def duffy_rules(
                 profiled = _missed_of_profile(rays, power - middle, k)
                 estimate = add(**kind, face_degree=polynomial, anchor_t=mean)
             lower = one_sided and continuous and k < dim  # a cell's own anchors take that part
-            kind["anchor_t"] = _QUOTIENT_T * (one_sided and k == dim)
+            kind["anchor_t"] = quotient * (k == dim)
             for j in range(grade + 1):
                 first = len(gauss)
                 if j or slope or rays.samples:

@@ -82,6 +82,7 @@ def radial_rule(
     t, w = (x[None] for x in _stretched_gauss(40 + 60 * profiled, 5, 0.0, 0))
     start = np.abs(rays.at(np.array(0.0)))
     exact, own = remainders(t, w), integrals(t, w, np.abs(rays.at(t)) - start) + start + _FLOOR
+    own = np.where(np.tile(rays.near(power - betas), (len(models), 1)), own, np.inf)
     size = np.concatenate([np.ones((*own.shape[:2], 4)), own, own], axis=2)
     weights = least + 0.25, max(power - (low + high) / 2, 0.5), max(least - 0.99, -0.1)
     for n in range(fewest, _MOST_POINTS * (1 + profiled) + 1):

@@ -41,7 +41,7 @@ def test_far_potentials(workers, order, per_cell, kind):
     x[..., 3] = ORDERS[order](x)
     boxes = np.stack([x.min(axis=1), x.max(axis=1)], axis=1)[..., :3].copy()
     tree, sorting = build_tree(boxes, np.full(n, 0.03), np.zeros(n, np.int8), (64, 64, 64))
-    partition = partition_blocks(MPI.COMM_SELF, tree, Separation(0.4, 1.0, np.inf))
+    partition = partition_blocks(MPI.COMM_SELF, tree, Separation(0.4, 1.0, np.inf, np.inf, True))
     x, weight = x[sorting], rng.uniform(1, 2, (n, per_cell))
     charges = np.stack([rng.normal(size=weight.shape), weight])
 

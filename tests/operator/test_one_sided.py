@@ -37,6 +37,10 @@ def low(x):
     return 0.25 + 0.2 * np.sin(3 * x[0] + x[1])
 
 
+def wide(x):
+    return 0.5 + 0.42 * np.sin(4 * x[0] + 2 * x[1])
+
+
 def wavy(x):
     return np.exp(np.sin(3 * x[0] - 2 * x[1]))
 
@@ -107,6 +111,7 @@ def test_the_reference_scales_the_rows_of_a_symmetric_kernel():
         (1, 60, "jump", "jump", (1e-2, 1e-4, 1e-6)),
         (1, 60, "random", wavy, (1e-2, 1e-4, 1e-6)),
         (2, 4, gentle, wavy, (1e-2, 1e-4)),
+        (2, 4, wide, 1.0, (1e-4, 1e-6)),
         (2, 8, "jump", "jump", (1e-2, 1e-4)),
         pytest.param(3, 1, gentle, 1.0, (1e-2,), marks=pytest.mark.slow),
     ],
@@ -122,18 +127,20 @@ def test_the_promise(dim, n, s, kappa, tols):
     [
         (1, 40, ("DG", 0), low),
         (1, 40, ("DG", 1), low),
+        (1, 10, ("Lagrange", 2), gentle),
+        (1, 10, ("Lagrange", 3), gentle),
         (1, 40, ("Lagrange", 3), "jump"),
         (2, 2, ("Lagrange", 2), gentle),
     ],
 )
 def test_other_elements(dim, n, element, s):
     msh = jittered_mesh(dim, n)
-    check(fem.functionspace(msh, element), order(msh, s), wavy, (1e-5,))
+    check(fem.functionspace(msh, element), order(msh, s), wavy, (3e-4, 5e-5, 1e-5))
 
 
-@pytest.mark.parametrize("s", [gentle, "jump"])
-def test_the_exterior_needs_no_constants(s):
-    V = p1(jittered_mesh(1, 100))[0]
+@pytest.mark.parametrize(("dim", "n", "s"), [(1, 100, gentle), (1, 100, "jump"), (2, 4, wide)])
+def test_the_exterior_needs_no_constants(dim, n, s):
+    V = p1(jittered_mesh(dim, n))[0]
     s, bcs = order(V.mesh, s), [zero_on_boundary(V)]
     if isinstance(s, fem.Function):
         s.x.array[:] = s.x.array.clip(min=0.1)
