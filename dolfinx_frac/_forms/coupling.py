@@ -8,7 +8,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_frac._forms.embedding import Embedding
+from dolfinx_frac._forms.sparse_algebra import comm_of, diagonal_of, transposed
 from dolfinx_frac._operator.operator import Operator
+from dolfinx_frac._runtime.garbage import collect_garbage
 
 
 class Coupling(NamedTuple):
@@ -24,31 +26,19 @@ class Coupling(NamedTuple):
         return Coupling(self.factor, self.operator.transposed, self.trial, self.test)
 
     def pulled_back(self, part: PETSc.Mat) -> PETSc.Mat:
-        """Return E_testᵀ part E_trial, a new matrix, for an AIJ matrix on the host. Collective."""
-        right = part.copy() if self.trial.matrix is None else part.matMult(self.trial.matrix)
-        if self.test.matrix is None:
-            return right
-        left = self.test.matrix.transpose(PETSc.Mat())
-        result = left.matMult(right)
-        left.destroy()
-        right.destroy()
-        return result
+        """Return E_testᵀ part E_trial, which may be that AIJ matrix itself. Collective."""
+        right = part if self.trial.matrix is None else part.matMult(self.trial.matrix)
+        return right if self.test.matrix is None else transposed(self.test.matrix).matMult(right)
 
     def diagonal(self) -> np.ndarray:
         """Return the owned entries of the diagonal, for two components of one space. Collective.
 
         The cells of one basis function all touch, so K adds nothing.
         """
-        plain = self.test.matrix is None and self.trial.matrix is None
-        total = np.zeros(1)
-        for part in (self.operator.singular, self.operator.mass):
-            matrix = part if plain else self.pulled_back(part)
-            entries = matrix.getDiagonal()
-            total = total + self.factor * entries.array_r
-            entries.destroy()
-            if not plain:
-                matrix.destroy()
-        return total
+        parts = self.operator.singular, self.operator.mass
+        entries = _sum([diagonal_of(self.pulled_back(part)) for part in parts])
+        collect_garbage(comm_of(parts[0]))
+        return self.factor * entries
 
 
 def merged(couplings: Iterable[Coupling]) -> list[Coupling]:

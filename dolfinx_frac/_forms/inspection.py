@@ -100,7 +100,6 @@ def _sparse_part(part: PETSc.Mat, couplings: list[Coupling], axis: Axis, diag: f
     for coupling in couplings:
         matrix = coupling.pulled_back(part)
         total.axpy(coupling.factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        matrix.destroy()
     total.zeroRowsColumns(global_dofs(axis.space)[axis.constrained].astype(PETSc.IntType), diag)
     return total
 

@@ -138,6 +138,7 @@ class NestedBases:
         mine = gathered(list(range(own)))
         points.clear()
         factors.clear()
+        workers.give_back()
         ghosts = self._catalogue(partition, sizes, mine)
         del mine
         transfers = StripStore()
@@ -145,6 +146,7 @@ class NestedBases:
             rows, (_, counts, data, _) = found.pop(0)
             where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
             transfers.add(pack_bases(Blocks(np.column_stack(where).astype(np.int32), data)))
+        workers.give_back()
         self.passes = Passes(
             transfers.joined(), ghosts, int(self.rank[:own].sum()), int(self.rank.sum())
         )

@@ -131,18 +131,6 @@ def _times_one(strips: Strips, x: np.ndarray, y: np.ndarray, mode: int, work: np
 
 
 @inlined
-def _four_columns(
-    x: np.ndarray, starts: np.ndarray, first: int, lane: int
-) -> tuple[Vector, Vector, Vector, Vector]:
-    return (
-        load_register(x, starts[first] + lane),
-        load_register(x, starts[first + 1] + lane),
-        load_register(x, starts[first + 2] + lane),
-        load_register(x, starts[first + 3] + lane),
-    )
-
-
-@inlined
 def _in_registers(
     entries: np.ndarray,
     rows: tuple[int, int, int],
@@ -154,35 +142,31 @@ def _in_registers(
 ) -> None:
     """Apply an unpacked strip to the REGISTER vectors from ``lane`` on.
 
+    It takes four columns at a time, as their values and sums then fit the 16 registers of AVX2.
+
     Args:
         rows: Where the first starts in x and y, how many there are, and the step between them.
         starts: Where each column starts there.
     """
-    x0, x1, x2, x3 = _four_columns(x, starts, 0, lane)
-    x4, x5, x6, x7 = _four_columns(x, starts, 4, lane)
-    y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = spread(x0, 0.0)
-    for i in range(rows[1]):
-        at, e = rows[0] + i * rows[2] + lane, unsigned(i * SHORT)
-        a0, a1 = entries[e], entries[e + unsigned(1)]
-        a2, a3 = entries[e + unsigned(2)], entries[e + unsigned(3)]
-        a4, a5 = entries[e + unsigned(4)], entries[e + unsigned(5)]
-        a6, a7 = entries[e + unsigned(6)], entries[e + unsigned(7)]
+    for j in range(0, SHORT, 4):
+        c0, c1, c2, c3 = starts[j], starts[j + 1], starts[j + 2], starts[j + 3]
+        x0, x1 = load_register(x, c0 + lane), load_register(x, c1 + lane)
+        x2, x3 = load_register(x, c2 + lane), load_register(x, c3 + lane)
+        y0 = y1 = y2 = y3 = spread(x0, 0.0)
+        for i in range(rows[1]):
+            at, e = rows[0] + i * rows[2] + lane, unsigned(i * SHORT + j)
+            a0, a1 = entries[e], entries[e + unsigned(1)]
+            a2, a3 = entries[e + unsigned(2)], entries[e + unsigned(3)]
+            if mode != FORWARD:
+                left = load_register(x, at)
+                y0, y1, y2, y3 = y0 + left * a0, y1 + left * a1, y2 + left * a2, y3 + left * a3
+            if mode != TRANSPOSED:
+                store(y, at, load_register(y, at) + x0 * a0 + x1 * a1 + x2 * a2 + x3 * a3)
         if mode != FORWARD:
-            left = load_register(x, at)
-            y0, y1, y2, y3 = y0 + left * a0, y1 + left * a1, y2 + left * a2, y3 + left * a3
-            y4, y5, y6, y7 = y4 + left * a4, y5 + left * a5, y6 + left * a6, y7 + left * a7
-        if mode != TRANSPOSED:
-            low = load_register(y, at) + x0 * a0 + x1 * a1 + x2 * a2 + x3 * a3
-            store(y, at, low + (x4 * a4 + x5 * a5 + x6 * a6 + x7 * a7))
-    if mode != FORWARD:
-        add_to(y, starts[0] + lane, y0)
-        add_to(y, starts[1] + lane, y1)
-        add_to(y, starts[2] + lane, y2)
-        add_to(y, starts[3] + lane, y3)
-        add_to(y, starts[4] + lane, y4)
-        add_to(y, starts[5] + lane, y5)
-        add_to(y, starts[6] + lane, y6)
-        add_to(y, starts[7] + lane, y7)
+            add_to(y, c0 + lane, y0)
+            add_to(y, c1 + lane, y1)
+            add_to(y, c2 + lane, y2)
+            add_to(y, c3 + lane, y3)
 
 
 @compiled

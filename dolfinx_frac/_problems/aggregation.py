@@ -1,5 +1,6 @@
 """Coarser and coarser sets of nodes: the mesh's vertices, then GAMG's aggregates of them."""
 
+import itertools
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -54,7 +55,7 @@ class FieldLevel(NamedTuple):
         guide = self.laplacian if guide is None else guide
         assert guide is not None
         members = scaled(members, self.present)
-        sums = times(with_values(guide, np.abs), 1.0).real
+        sums = abs(sparse.owned_rows(guide)).sum(axis=1)
         damping = 1.5 * self.present / np.where(sums > 0, sums, 1.0)
         prolongator = added(scaled(guide.matMult(members), -damping), members)
         laplacian = self.laplacian and self.laplacian.ptap(prolongator)
@@ -82,26 +83,30 @@ class Nodes:
         """Tell whether the mesh's coordinates are no longer those that were read. Collective."""
         return anywhere(self.comm, not np.array_equal(self._coordinates, self.mesh.geometry.x))
 
-    def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        dim, corners = self.dim, cell_corners(self.mesh)
-        a, b = np.triu_indices(dim + 1, 1)
-        products = cell_volumes(corners)[:, None] / ((dim + 1) * (dim + 2))
-        edges, cell_dofs = corners[:, a] - corners[:, b], self.space.dofmap.list[: len(corners)]
-        # Both matrices are summed at once, as the two parts of a complex one.
-        both = products * (1 - 1j / np.einsum("nec,nec->ne", edges, edges))
-        numbers, (owned, size) = global_dofs(self.space), self.sizes
-        places = cell_dofs[:, a].ravel(), cell_dofs[:, b].ravel()
-        half = scipy.sparse.csr_array((both.ravel(), places), (len(numbers),) * 2)
-        entries = (half + half.T).tocoo()
-        owner, row = locate_rows(self.comm, owned, numbers[entries.row])
+    def _local_edges(self) -> scipy.sparse.coo_array:
+        """Sum both matrices off the diagonal at once, as the two parts of a complex one."""
+        dim, corners, size = self.dim, cell_corners(self.mesh), len(global_dofs(self.space))
+        products = cell_volumes(corners) / ((dim + 1) * (dim + 2))
+        dofs, half = self.space.dofmap.list[: len(corners)], scipy.sparse.csr_array((size, size))
+        for a, b in itertools.combinations(range(dim + 1), 2):
+            both = products * (1 - 1j / np.square(corners[:, a] - corners[:, b]).sum(axis=1))
+            half += scipy.sparse.csr_array((both, (dofs[:, a], dofs[:, b])), half.shape)
+        return (half + half.T).tocoo()
+
+    def _owned_edges(self) -> scipy.sparse.csr_array:
+        entries, numbers = self._local_edges(), global_dofs(self.space).astype(PETSc.IntType)
+        owner, row = locate_rows(self.comm, self.sizes[0], numbers[entries.row])
         sent = row, numbers[entries.col], entries.data
         row, column, values = map(Route(self.comm, owner).send, sent)
-        rows = scipy.sparse.csr_array((values, (row, column)), (owned, size))
+        return scipy.sparse.csr_array((values, (row, column)), self.sizes)
+
+    def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        rows = self._owned_edges()
         mass, laplacian = (
             sparse.from_rows(part, self.sizes, self.comm) for part in (rows.real, rows.imag)
         )
         sums = rows.sum(axis=1)
-        mass = sparse.plus_diagonal(mass, 2 / dim * sums.real)
+        mass = sparse.plus_diagonal(mass, 2 / self.dim * sums.real)
         return mass, sparse.plus_diagonal(laplacian, -sums.imag)
 
     def finest(self, present: np.ndarray, with_laplacian: bool = True) -> FieldLevel:

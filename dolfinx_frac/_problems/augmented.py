@@ -26,7 +26,7 @@ def _chain(split: Split, first: int) -> Blocks:
     """Return the blocks of one term's w_k, which are numbered from ``first``; u has number 0."""
     present = times(with_values(split.hats, np.abs), 1.0, True) != 0
     aggregates, level = split.nodes.aggregates(present), split.nodes.finest(present)
-    model, long, factor = split.model(aggregates), split.long, split.coupling.factor
+    model, long, factor = split.model(aggregates), split.long(), split.coupling.factor
     blocks: Blocks = {}
 
     def pulled(embedding: Embedding, weights: np.ndarray, link: PETSc.Mat) -> PETSc.Mat:

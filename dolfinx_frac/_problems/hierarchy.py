@@ -71,10 +71,11 @@ def _interleaved(blocks: list[_Block], count: int) -> PETSc.Mat:
 
 def _own_block(matrix: PETSc.Mat, field: int, count: int) -> PETSc.Mat:
     """Return the real part of a field's diagonal block, turned to have a positive diagonal."""
-    rows = sparse.owned_rows(matrix)
-    rows = rows if count == 1 else rows[field::count, field::count]
-    owned, size = matrix.getSizes()[1]
     turn = phase(sparse.diagonal_of(matrix)[field::count], sparse.comm_of(matrix))
+    if count == 1 and turn == 1 and PETSc.ScalarType is np.float64:
+        return matrix
+    rows, (owned, size) = sparse.owned_rows(matrix), matrix.getSizes()[1]
+    rows = rows if count == 1 else rows[field::count, field::count]
     columns = owned // count, size // count
     return sparse.from_rows((rows / turn).real, columns, sparse.comm_of(matrix))
 

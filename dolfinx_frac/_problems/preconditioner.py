@@ -21,8 +21,10 @@ from dolfinx_frac._problems.hierarchy import build_hierarchy, phase
 from dolfinx_frac._problems.ranges import splits_of, stand_ins
 from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
+from dolfinx_frac._runtime.memory import trim_heap
 from dolfinx_frac._runtime.workers import serial_blas
 
+_LARGE = 100_000  # unknowns on a rank; from here on, freed pages are worth giving back
 _DOMINANT = 100  # a lone field's row is solved by division if its diagonal is this much of it
 
 
@@ -172,6 +174,8 @@ class Preconditioner(HeldByPetsc):
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the approximate inverse; PETSc calls this when the matrix has changed."""
         matrix, self._inverse = pc.getOperators()[1], None
+        if matrix.getLocalSize()[0] > _LARGE:
+            trim_heap()
         with serial_blas():
             self._inverse = self._choose(matrix)
         collect_garbage(sparse.comm_of(matrix))

@@ -35,8 +35,6 @@ class Split:
 
     Attributes:
         hats: The interpolation from the vertices to those of the host's dofs that are free.
-        short: B, and the part of M that K does not cancel on constants.
-        long: The rest of M.
     """
 
     def __init__(
@@ -55,10 +53,17 @@ class Split:
         # Compare against hat functions: those of a higher degree may have no positive integral.
         whole = times(self.hats, times(operator.mass, free), True)
         share = np.clip(_ratio(times(self.hats, cancelled, True), whole), 0.0, 1.0)
-        share = np.clip(times(self.hats, share).real, 0.0, 1.0)
-        kept = free * np.sqrt(1 - share)
-        self.short = added(operator.singular, scaled(operator.mass, kept, kept))
-        self.long = scaled(operator.mass, np.sqrt(share), np.sqrt(share))
+        self._share = np.clip(times(self.hats, share).real, 0.0, 1.0)
+
+    def short(self) -> PETSc.Mat:
+        """Return B, and the part of M that K does not cancel on constants. Collective."""
+        operator, kept = self.coupling.operator, self.free * np.sqrt(1 - self._share)
+        return added(operator.singular, scaled(operator.mass, kept, kept))
+
+    def long(self) -> PETSc.Mat:
+        """Return the rest of M. Collective."""
+        root = np.sqrt(self._share)
+        return scaled(self.coupling.operator.mass, root, root)
 
     def pulled_back(self, part: PETSc.Mat) -> PETSc.Mat:
         """Return what a matrix on the host is in the rows and columns of the whole sum."""
@@ -83,11 +88,10 @@ def splits_of(value: MatrixSum, nodes: Nodes) -> list[Split]:
 
 def stand_ins(local: PETSc.Mat, splits: Sequence[Split]) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Return ``short``, with the local terms, and ``long``, for a whole sum. Collective."""
-    shorts, longs = (
-        [s.pulled_back(getattr(s, name)) for s in splits] for name in ("short", "long")
-    )
+    short = functools.reduce(added, (s.pulled_back(s.short()) for s in splits), local)
+    longs = [s.pulled_back(s.long()) for s in splits]
     longs = longs or [sparse.zeros(local.getSizes(), sparse.comm_of(local))]
-    return functools.reduce(added, shorts, local), functools.reduce(added, longs)
+    return short, functools.reduce(added, longs)
 
 
 class KernelModel:

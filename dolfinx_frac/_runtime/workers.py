@@ -73,9 +73,13 @@ class Workers(contextlib.ExitStack):
         self._stage, start = name, time.perf_counter()
         with self._timer(f"dolfinx_frac: {name}"):
             yield
-            if time.perf_counter() - self._began > _TRIM_DELAY:
-                trim_heap()
+            self.give_back()
         self.seconds[name] += time.perf_counter() - start
+
+    def give_back(self) -> None:
+        """Return freed memory to the system, if the work has been long enough to free much."""
+        if time.perf_counter() - self._began > _TRIM_DELAY:
+            trim_heap()
 
     def run[Job, Result](
         self,
