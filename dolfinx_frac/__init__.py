@@ -27,7 +27,7 @@ from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.preconditioner import Preconditioner
 from dolfinx_frac._runtime.collective import AccuracyWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -179,7 +179,8 @@ def _settle_unresolved(space: Space, fit: Fit, error: np.ndarray, tol: float) ->
     """Warn of cells that no polynomial fits, and use their means where a fit would overshoot."""
     dim, terms = space.dim, fit.polynomials.shape[2]
     probes = np.concatenate([np.eye(dim + 1, 4), simplex_rule(dim, 4)[0]])
-    highest = (monomials(dim, terms, probes).T @ fit.polynomials[:, ORDER_ROW].T).max(axis=0)
+    values = (fit.polynomials[:, ORDER_ROW] @ at for at in monomials(dim, terms, probes).T)
+    highest = functools.reduce(np.maximum, values)
     error = np.where(highest >= HIGHEST_ORDER, np.inf, error)
     rough = np.flatnonzero(error > 0.1)
     points, weights = simplex_rule(dim, TOP_FIT_DEGREE)

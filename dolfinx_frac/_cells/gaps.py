@@ -23,6 +23,11 @@ class Gaps(NamedTuple):
     bodies: int  # the number of connected parts
     narrow: bool  # whether the mesh comes close to itself without touching
 
+    @property
+    def solid(self) -> bool:
+        """Whether the mesh is one body with no gap."""
+        return self.bodies == 1 and not self.narrow
+
 
 def find_gaps(comm: MPI.Comm, geometry: Geometry, survey: Survey) -> Gaps:
     """Examine a conforming mesh. Collective."""

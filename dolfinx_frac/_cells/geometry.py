@@ -59,7 +59,8 @@ def read_geometry(cells: Cells) -> Geometry:
     if not np.isfinite(box).all():
         raise ValueError("The mesh has no cells.")
     chart = Chart(2.0 ** math.frexp(np.linalg.norm(box[1] - box[0]))[1], gdim)
-    corners = chart.scaled(cells.corners())
+    corners = cells.corners()
+    corners /= chart.length
     measure, diameter = measure_and_diameter(corners, dim)
     with together(comm):
         for cell in np.flatnonzero(measure <= 1e-13 * diameter**dim)[:1]:

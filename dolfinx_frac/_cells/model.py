@@ -151,9 +151,7 @@ def read_model(
         outside_order = 0.5 if one_sided else exterior_value(exterior, "s") or 0.0
         poles[outer] = poles[outer].clip(max=1 - outside_order)
     continuous = space.element.continuous and not survey.duplicates
-    averaging = (
-        continuous and pairing != PRODUCTS and space.element.degree == 1 and gaps == Gaps(1, False)
-    )
+    averaging = continuous and pairing != PRODUCTS and space.element.degree == 1 and gaps.solid
     allowed = allowed_misfit(tol * skew, space.element.degree, averaging and not one_sided)
     thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
@@ -252,4 +250,6 @@ def _local_contrast(space: Space, geometry: Geometry, polynomials: np.ndarray) -
         return 1.0
     count = space.around_vertices(np.ones(space.cell_count))
     s, a = (v[:, None] - space.around_vertices(v) / count for v in values)
-    return 4 ** min(extent(space.comm, np.abs(a - s * np.log2(geometry.diameter)[:, None]))[1], 10)
+    s *= np.log2(geometry.diameter)[:, None]
+    s -= a
+    return 4 ** min(np.abs(extent(space.comm, s)).max(), 10)

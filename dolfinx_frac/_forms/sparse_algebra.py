@@ -22,10 +22,14 @@ type Weights = np.ndarray | complex  # at the owned entries, or one for all
 
 def from_rows(rows: scipy.sparse.sparray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
     """Return the matrix with these owned rows, whose column indices are global."""
-    rows = rows.tocsr()
+    return _adopted(rows.tocsr(copy=True), columns, comm)
+
+
+def _adopted(rows: scipy.sparse.csr_array, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
+    """Do as `from_rows` does, with rows that nothing else holds."""
     rows.sum_duplicates()
-    indices = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
-    csr = *indices, rows.data.astype(PETSc.ScalarType)
+    indices = (np.ascontiguousarray(array, PETSc.IntType) for array in (rows.indptr, rows.indices))
+    csr = *indices, np.ascontiguousarray(rows.data, PETSc.ScalarType)
     matrix = PETSc.Mat().createAIJWithArrays(((rows.shape[0], None), columns), csr, comm=comm)
     if comm.size == 1:  # PETSc then keeps these very arrays
         rows = copy.copy(rows)
@@ -107,7 +111,7 @@ def scaled(matrix: PETSc.Mat, left: Weights, right: Weights = 1.0) -> PETSc.Mat:
 def added(matrix: PETSc.Mat, other: PETSc.Mat, factor: complex = 1.0) -> PETSc.Mat:
     """Return matrix + factor · other."""
     rows = owned_rows(matrix) + (owned_rows(other) if factor == 1 else factor * owned_rows(other))
-    return from_rows(rows, matrix.getSizes()[1], comm_of(matrix))
+    return _adopted(rows, matrix.getSizes()[1], comm_of(matrix))
 
 
 def plus_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> PETSc.Mat:
@@ -116,7 +120,7 @@ def plus_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> PETSc.Mat:
         return matrix
     columns = matrix.getSizes()[1]
     diagonal = _diagonal_rows(values, matrix.getOwnershipRange()[0], columns[1])
-    return from_rows(owned_rows(matrix) + diagonal, columns, comm_of(matrix))
+    return _adopted(owned_rows(matrix) + diagonal, columns, comm_of(matrix))
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -56,9 +56,7 @@ def _modes(profile: Radial, spectrum: Spectrum, end: float, diameter: float) -> 
     return (modes * (modes > resolved)).max(axis=1)
 
 
-def rays_of(
-    profile: Radial, sizes: tuple[float, float], orders: tuple[float, float]
-) -> Rays:
+def rays_of(profile: Radial, sizes: tuple[float, float], orders: tuple[float, float]) -> Rays:
     """Sample a profile along rays whose lengths span a range."""
     count = min(int(math.log2(sizes[1] / sizes[0])) + 2, 8)
     r = NODES[:, None] * np.geomspace(*sizes, count)

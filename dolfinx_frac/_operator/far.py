@@ -90,7 +90,7 @@ class FarField:
         )
         goal = Compression(*accuracy, orders[0] - margin, orders[1] + margin, model.chart.span)
         # Sampled leaves have missed tol on several bodies with a contrast in κ.
-        goal = goal._replace(sampling=model.gaps == (1, False) and model.contrast < 3)
+        goal = goal._replace(sampling=model.gaps.solid and model.contrast < 3)
         proxies = min(goal.proxies * view.density, MOST_PROXIES)
         goal = goal._replace(proxies=proxies, even=view.density > 1, floor=model.gamma.bulk)
         arguments = partition, batches, leaf_points, layout.precision.blocks

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_frac._cells.gaps import Gaps
 from dolfinx_frac._cells.model import DIFFERENCES, FLUX, Model
 from dolfinx_frac._cells.simplices import Simplices, join
 from dolfinx_frac._h2.partition import Partition, Separation, partition_blocks
@@ -93,7 +92,7 @@ def choose_rules(
     dim = model.space.dim
     gap = model.gaps.narrow and degree < 2  # rules for higher degrees have room to spare
     aspect = stretch ** (1 / max(dim - 1, 1))
-    quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps == Gaps(1, False)
+    quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps.solid
     plain = model.averaging or quadratic
     unlimited = model.gamma.reach == math.inf
     power = model.gamma.kernel.is_power() and unlimited and not model.one_sided

@@ -28,8 +28,8 @@ class NoSmoother(Exception):
 def _completed(matrix: PETSc.Mat) -> PETSc.Mat:
     """Put a one on the diagonal of the empty rows, which stand for fixed unknowns."""
     rows = sparse.owned_rows(matrix)
-    filled = np.append(0, np.cumsum(rows.data != 0))[rows.indptr]
-    return plus_diagonal(matrix, 1.0 * (np.diff(filled) == 0))
+    filled = np.logical_or.reduceat(np.append(rows.data != 0, False), rows.indptr[:-1])
+    return plus_diagonal(matrix, 1.0 - (filled & (np.diff(rows.indptr) > 0)))
 
 
 def _inverse_blocks(matrix: PETSc.Mat, site: np.ndarray) -> PETSc.Mat:

@@ -124,8 +124,16 @@ def _cycle(value: MatrixSum, free: np.ndarray, fields: Fields, nodes: Nodes) -> 
         ]
         value = replace(value, terms=terms)
     hierarchy = build_hierarchy(value.local, splits_of(value, nodes), free, fields, nodes)
+    _clean_up(value.local)
     safe = len(fields) == 1 and (fields.all_p1 or is_hermitian(value.local, MatrixSum(value.local)))
     return Cycle(hierarchy, tested=not safe)
+
+
+def _clean_up(matrix: PETSc.Mat) -> None:
+    """Free what was dropped, and give its pages back if the matrix is large. Collective."""
+    collect_garbage(sparse.comm_of(matrix))
+    if matrix.getLocalSize()[0] > _LARGE:
+        trim_heap()
 
 
 def _mirrored(factor: complex) -> complex:
@@ -174,11 +182,9 @@ class Preconditioner(HeldByPetsc):
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the approximate inverse; PETSc calls this when the matrix has changed."""
         matrix, self._inverse = pc.getOperators()[1], None
-        if matrix.getLocalSize()[0] > _LARGE:
-            trim_heap()
         with serial_blas():
             self._inverse = self._choose(matrix)
-        collect_garbage(sparse.comm_of(matrix))
+        _clean_up(matrix)
 
     def _choose(self, matrix: PETSc.Mat) -> _Inverse:
         if self._effort is Effort.EXACT_FACTORS or "dense" in matrix.getType():

@@ -9,7 +9,7 @@ import numpy as np
 
 TOP_FIT_DEGREE = 8
 # Cells in a leaf cluster, by the element's degree and continuity, and then by dimension.
-_LEAF_SIZE = {(0, False): (16, 32, 96), (1, True): (16, 64, 256), (2, True): (16, 16, 64)}
+_LEAF_SIZE = {(0, False): (16, 32, 96), (1, True): (16, 48, 256), (2, True): (16, 16, 64)}
 _SMALLEST_LEAF = (16, 16, 32)  # for all other elements
 # By dimension, in tolerances: the errors of skeleton, modes and couplings.
 _ERROR_SHARES = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.36), (1.0, 0.7, 0.52)]
