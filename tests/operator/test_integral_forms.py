@@ -120,16 +120,17 @@ def test_eigenvalues_of_the_exponential_covariance(kernel):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "message"),
+    ("dim", "n", "kernel", "message"),
     [
-        (lambda x, y: 1.0 * (y[0] < x[0]), "kink or a jump"),
-        (lambda x, y: abs(x[0] + y[0] - 0.77), "too rough"),
-        (lambda x, y: np.cos(4000 * x[0] * y[0]), "changes too much"),
+        (1, 50 * WORLD.size, lambda x, y: 1.0 * (y[0] < x[0]), "kink or a jump"),
+        (1, 50 * WORLD.size, lambda x, y: abs(x[0] + y[0] - 0.77), "changes too much"),
+        (1, 50 * WORLD.size, lambda x, y: np.cos(4000 * x[0] * y[0]), "changes too much"),
+        slow(2, 14, lambda x, y: 1.0 * (y[0] < x[0]), "too rough"),
     ],
-    ids=["Volterra", "kink", "unresolved"],
+    ids=["Volterra", "kink", "unresolved", "far field"],
 )
-def test_a_rough_callable_gets_a_warning(kernel, message):
-    _, u, v = p1(unit_mesh(1, 50 * WORLD.size))
+def test_a_rough_callable_gets_a_warning(dim, n, kernel, message):
+    _, u, v = p1(unit_mesh(dim, n))
     with pytest.warns(frac.AccuracyWarning) as record:
         dense(frac.IntegralForm(u, v, kernel))
     assert any(message in str(warning.message) for warning in record)
