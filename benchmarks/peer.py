@@ -39,8 +39,8 @@ class Case(NamedTuple):
 CASES = {
     "s = 0.75": Case((0.75, 0.75)),
     "left/right": Case((0.25, 0.75)),
-    "s = 0.75, P2": Case((0.75, 0.75), layers=32, degree=2),
-    "s = 0.4, horizon 3 h": Case((0.4, 0.4), layers=48, horizon=3),
+    "s = 0.75, P2": Case((0.75, 0.75), layers=16, degree=2),
+    "s = 0.4, horizon 3 h": Case((0.4, 0.4), layers=40, horizon=3),
 }
 
 

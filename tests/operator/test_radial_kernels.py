@@ -185,3 +185,26 @@ def test_a_solve_takes_few_iterations(name):
     uh = problem.solve()
     assert scalar(ufl.action(ufl.action(a, uh), uh)) == pytest.approx(scalar(uh * ufl.dx), 1e-6)
     assert problem.solver.its <= 30
+
+
+@pytest.mark.parametrize(
+    ("dim", "n", "expected", "rtol"),
+    [
+        (1, 40, [0.0026007975, 0.0713119352, 0.155238915], 1e-6),
+        (2, 24, [0.000604114961, 0.00957999761, 0.0397645279], 6e-3),
+    ],
+)
+def test_a_constant_kernel_against_pynucleus(dim, n, expected, rtol):
+    """The energies are from PyNucleus, commit 547fa40: the dense P1 matrix, on all dofs, of
+    kernelFactory("constant", dim=dim, horizon=0.21, normalized=False), on the same meshes.
+    In 2D it takes polygons for the balls, and its energy of x is 0.56 % below the closed form.
+    """
+    create = mesh.create_unit_interval if dim == 1 else mesh.create_unit_square
+    V, kernel = p1(create(WORLD, *[n] * dim))[0], frac.RadialKernel(0.5, horizon=0.21)
+    functions = (
+        function(V, lambda x: x[0]),
+        function(V, lambda x: np.sin(5 * x[0] + 3 * x[dim - 1])),
+        function(V, lambda x: np.cos(20 * x[0] * x[dim - 1])),
+    )
+    found = [scalar(frac.NonlocalForm(w, w, kernel, tol=1e-5)) for w in functions]
+    np.testing.assert_allclose(found, expected, rtol=rtol)
