@@ -16,12 +16,18 @@ TWIST = 0.6 + 0.8j if COMPLEX else 1.0  # makes a number complex where it can be
 KERNEL = frac.FractionalKernel(0.6)
 
 
+def owned(f):
+    """Not by `petsc_vec`: Python's collector frees that at a different time on each rank, and with
+    it PETSc's communicator for the space, so that the next one on that space can deadlock."""
+    return f.x.array[: f.x.index_map.size_local * f.x.block_size]
+
+
 def whole(vector):
     """Return all entries of a Vec or a Function, or of a list of Functions in a nest's order."""
     if isinstance(vector, PETSc.Vec):
         return np.concatenate(vector.comm.tompi4py().allgather(vector.array_r.copy()))
     functions = vector if isinstance(vector, list) else [vector]
-    own = np.concatenate([f.x.petsc_vec.array_r for f in functions])
+    own = np.concatenate([owned(f) for f in functions])
     return np.concatenate(functions[0].function_space.mesh.comm.allgather(own))
 
 
@@ -100,7 +106,7 @@ def assert_solved(problem, tolerance=1e-6):
     A, b = entries(problem.A), whole(problem.b)
     rows = 1 / np.abs(A).max(axis=1)
     right = np.linalg.solve(rows[:, None] * A, rows * b)
-    own = np.concatenate([np.full(f.x.petsc_vec.local_size, k) for k, f in enumerate(functions)])
+    own = np.concatenate([np.full(len(owned(f)), k) for k, f in enumerate(functions)])
     label, found = np.concatenate(problem.A.comm.tompi4py().allgather(own)), whole(solution)
     for k in range(len(functions)):
         assert_equal(found[label == k], right[label == k], tolerance)
