@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -12,7 +14,7 @@ from dolfinx_frac._problems.enriched import residual_forms
 from dolfinx_frac._problems.linear import LinearProblem
 from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.system import System
-from dolfinx_frac._runtime.collective import warn
+from dolfinx_frac._runtime.collective import extent, warn
 
 # The next degree finds all of a smooth error, and down to 0.6 of a singular one.
 _SATURATION = 1.25
@@ -20,6 +22,7 @@ _LOOSEST = 1e-2
 _NOISE = 0.8  # over the correction: up to this, the operator's error adds a few per cent to it
 _ROUGH = {"quadrature_tol": 0.1, "compression_tol": _LOOSEST, "spared_degrees": 1}
 _ROUGH_ERROR = 0.015  # the least relative error that those settings can measure
+_STEP = 1.01  # between the values that a squared indicator takes
 
 
 def estimate_error(problem: LinearProblem | NonlinearProblem) -> fem.Function:
@@ -115,6 +118,12 @@ def _squares(system: System, found: Correction) -> np.ndarray:
         )
     warn(system.comm, message)
     total = of_mesh**2 + found.algebraic**2
-    if found.size == 0:
-        return np.full(len(found.squares), total / system.comm.allreduce(len(found.squares)))
-    return found.squares * (total / found.size**2)
+    shares = _rounded(system.comm, found.squares) if found.size else np.ones(len(found.squares))
+    return shares * (total / system.comm.allreduce(shares.sum()))
+
+
+def _rounded(comm: MPI.Comm, squares: np.ndarray) -> np.ndarray:
+    """Make cells that are alike by symmetry equal, so that noise doesn't decide which is marked."""
+    shares = squares / extent(comm, squares)[1]
+    with np.errstate(divide="ignore"):
+        return _STEP ** np.rint(np.log(shares) / math.log(_STEP))
