@@ -9,7 +9,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 
 def from_arrays(comm: MPI.Comm, x: np.ndarray, cells: np.ndarray, **options: Any) -> mesh.Mesh:
@@ -74,4 +74,4 @@ def zero_on_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     topology = V.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
-    return fem.dirichletbc(0.0, dofs, V)
+    return fem.dirichletbc(default_scalar_type(0), dofs, V)

@@ -48,7 +48,7 @@ def as_fractional(kernel: RadialKernel, dim: int, excess: float) -> FractionalKe
     given, function = required_number(kernel.singularity, "singularity"), _function(kernel.profile)
     if not math.isfinite(given):
         raise ValueError(f"singularity must be finite, but it is {given}.")
-    hidden = leading_power(function, 0.0)
+    hidden = leading_power(lambda r, s: np.abs(function(r, s)), 0.0)  # it may be complex
     if not given + hidden < dim + excess - _MARGIN and (excess < math.inf or hidden == math.inf):
         inside = f", and the profile itself grows like r^-{hidden:.3g}" * (hidden > 0)
         limit = "d" if excess == 0 else "d + 2"
