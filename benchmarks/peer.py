@@ -149,6 +149,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", help="interpreter in which PyNucleus is installed")
     parser.add_argument("--plot", type=Path, help="also run other sizes, and draw them here")
+    parser.add_argument("--skip", nargs="*", default=[], choices=list(CASES)[1:], help="these rows")
     arguments, unknowns = parser.parse_args(), 127**2
     common.warm_up()
     print(
@@ -156,7 +157,8 @@ def main() -> None:
         + "| --- " * 7
         + "|"
     )
-    rows = {name: compare(arguments.python, name, case) for name, case in CASES.items()}
+    names = [name for name in CASES if name not in arguments.skip]
+    rows = {name: compare(arguments.python, name, CASES[name]) for name in names}
     results = {name: row for name, row in rows.items() if CASES[name] == Case(CASES[name].orders)}
     form, _, bcs = common.ball_problem(2, 64)
     constant, smooth = np.min(
