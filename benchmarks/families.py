@@ -18,6 +18,10 @@ def fractional(s: Callable | float = common.smooth_order, **options: object) -> 
     return lambda u, v, tol: frac.NonlocalForm(u, v, frac.FractionalKernel(s, **options), tol=tol)
 
 
+def whittle_matern(u: ufl.Argument, v: ufl.Argument, tol: float) -> ufl.Form:
+    return fractional(profile=matern(5.0, u.ufl_function_space().mesh.topology.dim))(u, v, tol)
+
+
 def radial(profile: Callable, excess: float) -> Maker:
     def form(u: ufl.Argument, v: ufl.Argument, tol: float) -> ufl.Form:
         singularity = u.ufl_function_space().mesh.topology.dim + excess
@@ -37,7 +41,7 @@ FAMILIES = {
         fractional(0.75),
         2,
     ),
-    "Matérn profile, m = 5": (fractional(profile=matern(5.0, 2)), fractional(), 2),
+    "Matérn profile, m = 5": (whittle_matern, fractional(), 2),
     "one-sided": (fractional(symmetric=False), fractional(), 2.5),
 }
 INTEGRALS = {
@@ -62,7 +66,7 @@ def cost(form: Maker, dim: int, layers: int, repeats: int = 1) -> tuple[int, flo
         frac.assemble_matrix(forms[0])
 
     seconds = common.seconds(assemble, repeats)
-    return size, seconds / size, sum(frac.assemble_parts(forms[0]).nbytes.values()) / size
+    return size, seconds / size, common.operator_bytes(forms[0], []) / size
 
 
 for dim, layers in ((2, 64), (3, 7)):

@@ -89,7 +89,7 @@ def assemble_parts(a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = ()) -> P
     singular = _sparse_part(operator.singular, couplings, axis, 1.0)
     mass = _sparse_part(operator.mass, couplings, axis, 0.0)
     times = operator.seconds
-    seconds = {"B": times[SINGULAR], "K": sum(times.values()), "M": times[MASS]}
+    seconds = {"B": times[SINGULAR], "K": sum(times.values()), "M": times.get(MASS, 0.0)}
     seconds["K"] -= seconds["B"] + seconds["M"]
     seconds = {name: max(comm.allgather(time)) for name, time in seconds.items()}
     return Parts(singular, shell.matrix(), mass, seconds, part_bytes(operator, comm))

@@ -17,6 +17,7 @@ from dolfinx_frac._forms.embedding import Embedding
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._quadrature.settings import Settings, choose_settings
 from dolfinx_frac._runtime.collective import agreed, together
+from dolfinx_frac._runtime.memory import trim_if_large
 from dolfinx_frac._runtime.workers import Workers
 
 
@@ -111,6 +112,7 @@ class Source:
     @contextlib.contextmanager
     def reading(self, host: Space) -> Iterator[tuple[Workers, Model]]:
         """Read the inputs as they now are. Collective."""
+        trim_if_large(host.owned)
         with Workers(host.comm, dolfinx.common.Timer) as workers:
             with workers.stage("coefficients"):
                 with together(host.comm):

@@ -21,10 +21,9 @@ from dolfinx_frac._problems.hierarchy import build_hierarchy, phase
 from dolfinx_frac._problems.ranges import splits_of, stand_ins
 from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
-from dolfinx_frac._runtime.memory import trim_heap
+from dolfinx_frac._runtime.memory import trim_if_large
 from dolfinx_frac._runtime.workers import serial_blas
 
-_LARGE = 100_000  # unknowns on a rank; from here on, freed pages are worth giving back
 _DOMINANT = 100  # a lone field's row is solved by division if its diagonal is this much of it
 
 
@@ -132,8 +131,7 @@ def _cycle(value: MatrixSum, free: np.ndarray, fields: Fields, nodes: Nodes) -> 
 def _clean_up(matrix: PETSc.Mat) -> None:
     """Free what was dropped, and give its pages back if the matrix is large. Collective."""
     collect_garbage(sparse.comm_of(matrix))
-    if matrix.getLocalSize()[0] > _LARGE:
-        trim_heap()
+    trim_if_large(matrix.getLocalSize()[0])
 
 
 def _mirrored(factor: complex) -> complex:

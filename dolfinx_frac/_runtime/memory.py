@@ -16,12 +16,19 @@ from dolfinx_frac._runtime.control_groups import free_in_groups
 from dolfinx_frac._runtime.reservations import Demand, outstanding, release, reserve
 
 _NODE = "node"
+_LARGE = 100_000
 
 
 def trim_heap() -> None:
     """Release the free pages that glibc keeps between small arrays, where large ones can't go."""
     with contextlib.suppress(AttributeError):  # another C library
         ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
+
+
+def trim_if_large(unknowns: int) -> None:
+    """Trim the heap if this rank has so many unknowns that its holes matter."""
+    if unknowns > _LARGE:
+        trim_heap()
 
 
 def own_pages(nbytes: int) -> np.ndarray:

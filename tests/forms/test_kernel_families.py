@@ -29,6 +29,15 @@ CONE, OUTSIDE = frac.RadialKernel(lambda r: 1 - 4 * r, horizon=0.25), frac.Exter
 WAVE = frac.RadialKernel(lambda r: UNIT * np.cos(5 * r) + r, singularity=0.5)
 
 
+@pytest.mark.parametrize("kernel", [CONE, lambda x, y: np.exp(x[0] - 2 * y[0])])
+def test_the_parts_of_an_integral_form_add_up(kernel):
+    _, u, v = p1(jittered_mesh(1, 60))
+    a = frac.IntegralForm(u, v, kernel)
+    parts = frac.assemble_parts(a)
+    same(sum(map(frac.to_dense, (parts.B, parts.K, parts.M))), dense(a))
+    assert "total" in str(parts)
+
+
 @pytest.mark.parametrize("name", FORMS)
 def test_algebra(name):
     (V, u, v), form = p1(jittered_mesh(1, 60)), FORMS[name]
