@@ -2,15 +2,16 @@
 
 Each runs on one core.
 The error of either code is the largest relative error in the energy of a smooth, an oscillating
-and a random function. Their reference is the form over the disc at tol = 1e-6, plus a direct
-quadrature of that code's exterior: PyNucleus continues a left/right order beyond the disc, whereas
-here the order is 0.5 there.
+and a random function. Their reference is the form over the disc at tol = 1e-6, or with a horizon
+1e-5, plus a direct quadrature of that code's exterior: PyNucleus continues a left/right order
+beyond the disc, whereas here the order is 0.5 there.
 """
 
 import common  # isort: skip
 import argparse
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,7 +41,7 @@ CASES = {
     "s = 0.75": Case((0.75, 0.75)),
     "left/right": Case((0.25, 0.75)),
     "s = 0.75, P2": Case((0.75, 0.75), layers=16, degree=2),
-    "s = 0.4, horizon 3 h": Case((0.4, 0.4), layers=40, horizon=3),
+    "s = 0.4, horizon 3 h": Case((0.4, 0.4), layers=32, horizon=3),
 }
 
 
@@ -95,6 +96,7 @@ def run_peer(python: str, functions: list, orders: tuple, horizon: float) -> dic
 
 def run_own(form: Callable[[], ufl.Form], functions: list) -> dict:
     bcs = [zero_on_boundary(functions[0].function_space)]
+    warnings.filterwarnings("ignore", "The problem is ill-posed")  # none is solved
     assembly = common.seconds(lambda: frac.assemble_matrix(form(), bcs), 3)
     a = form()
     matrix = frac.assemble_matrix(a, bcs)
@@ -117,8 +119,8 @@ def compare(python: str | None, name: str, case: Case) -> tuple[dict, dict | Non
 
     own = run_own(form, functions)
     peer = run_peer(python, functions, orders, horizon) if python else None
-    kernel = frac.FractionalKernel(s, horizon=reach)
-    inner = [frac.assemble_scalar(frac.NonlocalForm(w, w, kernel, tol=1e-6)) for w in functions]
+    kernel, tol = frac.FractionalKernel(s, horizon=reach), 1e-5 if reach else 1e-6
+    inner = [frac.assemble_scalar(frac.NonlocalForm(w, w, kernel, tol=tol)) for w in functions]
     for code, figures, beyond in (("dolfinx_frac", own, outside), ("PyNucleus", peer, orders)):
         if figures:
             exact = np.add(inner, exterior_energies(functions, orders, beyond) if exterior else 0)
