@@ -57,8 +57,8 @@ def test_complex_coefficient_is_served_if_real_and_else_refused(wrap):
 def test_coefficient_whose_basis_is_mapped_is_refused():
     """Its values are its dofs over the cell's volume, not the dofs themselves."""
     msh, no_points = unit_mesh(1, 4), np.zeros((0, 1))
-    x = [[no_points] * 2, [np.array([[0.5]])]]
-    weights = [[np.zeros((0, 1, 0, 1))] * 2, [np.ones((1, 1, 1, 1))]]
+    x = [[no_points] * 2, [np.array([[0.5]])], [], []]
+    weights = [[np.zeros((0, 1, 0, 1))] * 2, [np.ones((1, 1, 1, 1))], [], []]
     kinds = basix.MapType.L2Piola, basix.SobolevSpace.L2
     element = basix.ufl.custom_element(
         basix.CellType.interval, (), np.eye(1), x, weights, 0, *kinds, True, 0, 0
