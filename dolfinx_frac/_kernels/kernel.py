@@ -168,6 +168,12 @@ class Gamma(NamedTuple):
         """The horizon, unless γ has faded before it."""
         return self.horizon if self.horizon <= self.fade else math.inf
 
+    @property
+    def declines(self) -> bool:
+        """Whether γ is radial, and falls at least as fast as its power of the distance."""
+        values = self.outline(np.geomspace(2.0**-30, 1.0, 121))
+        return self.profile is not None and all(values <= 1.05 * np.minimum.accumulate(values))
+
 
 @internal
 def spread_points(rows: Array, origin: Triple, unit: float, points: Array) -> int:

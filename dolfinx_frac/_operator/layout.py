@@ -95,7 +95,6 @@ def choose_rules(
     quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps.solid
     plain = model.averaging or quadratic
     unlimited = model.gamma.reach == math.inf
-    power = model.gamma.kernel.is_power() and unlimited and not model.one_sided
     demands = Demands(
         dim,
         degree,
@@ -109,7 +108,8 @@ def choose_rules(
         horizon=not unlimited,
         window=local <= 8 * (dim - 1) and model.gamma.extends,
         gradient=gradient,
-        power=power and model.pairing == DIFFERENCES,
+        declining=model.gamma.declines and unlimited and model.pairing == DIFFERENCES,
+        power=model.gamma.kernel.is_power() and not model.one_sided,
         rays=model.gamma.rays,
         edge=model.gamma.edge < math.inf,
         skew_share=model.skew_share if model.one_sided else None,

@@ -69,7 +69,8 @@ class Demands(NamedTuple):
     horizon: bool
     window: bool  # whether γ is smooth across the horizon, and the cells suit a window
     gradient: bool
-    power: bool  # whether γ is a plain power with no horizon, and multiplies differences
+    declining: bool  # whether γ `declines`, has no horizon, and multiplies differences
+    power: bool  # whether it is a plain power, and symmetric
     rays: Rays = POWER_RAYS
     edge: bool = True  # whether γ has one at the horizon, and has not faded there
     skew_share: float | None = None  # as in Model, for a one-sided kernel
@@ -118,8 +119,8 @@ def build_rules(demands: Demands) -> Rules:
         demands.rays,
         min(tol / 10, _LARGEST_QUOTIENT) * (demands.skew_share is not None),
     )
-    simplex, plain = simplex_rules(dim), linear and demands.power and dim == 3
-    mended = plain and far == MENDED_DEGREE + 1 and not demands.gradient
+    simplex, plain = simplex_rules(dim), linear and demands.declining and dim == 3
+    mended = plain and demands.power and far == MENDED_DEGREE + 1 and not demands.gradient
     criteria = Criteria(
         dim,
         simplex.span,

@@ -163,6 +163,14 @@ def test_a_horizon(dim, n, horizon):
     check(V, 0.7, linear, (2e-5,), scaled_rows(V, W, linear, symmetric), horizon=horizon)
 
 
+@pytest.mark.slow
+def test_a_diffusivity_scales_the_rows_in_a_cube():
+    msh = jittered_mesh(3, 2)
+    V, W = (fem.functionspace(msh, ("Lagrange", degree)) for degree in (1, 2))
+    symmetric = reference_matrix(W, 0.9, accuracy=3e-5)
+    check(V, 0.9, linear, (1e-2, 1e-3), scaled_rows(V, W, linear, symmetric))
+
+
 def weight(x, y):
     return 1 + x[0] * y[0]
 

@@ -59,6 +59,14 @@ def test_the_promise_on_a_square(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rate", [3.0, -1.0], ids=["falling", "rising"])
+def test_the_promise_in_a_cube(rate):
+    V = p1(jittered_mesh(3, 3))[0]
+    kernel = frac.RadialKernel(lambda r: np.exp(-rate * r), singularity=4.8)
+    check(V, kernel, reference_matrix(V, 0.9, tempering=rate, accuracy=3e-5), (1e-2, 1e-3))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "n", "element", "name"),
     [
