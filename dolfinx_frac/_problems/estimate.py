@@ -20,7 +20,13 @@ from dolfinx_frac._runtime.collective import extent, warn
 _SATURATION = 1.25
 _LOOSEST = 1e-2
 _NOISE = 0.8  # over the correction: up to this, the operator's error adds a few per cent to it
-_ROUGH = {"quadrature_tol": 0.1, "compression_tol": _LOOSEST, "spared_degrees": 1}
+_ROUGH = {
+    "quadrature_tol": 0.1,
+    "spared_degrees": 1,
+    "compression_tol": _LOOSEST,
+    "leaf_size": 32,
+    "admissibility": 0.2,
+}
 _ROUGH_ERROR = 0.015  # the least relative error that those settings can measure
 _STEP = 1.01  # between the values that a squared indicator takes
 
