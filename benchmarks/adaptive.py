@@ -44,7 +44,7 @@ def effectivity() -> None:
             {"singular": 0, "smooth": 3}.items(), (0.2, 0.5, 0.9)
         ):
             msh, tol = unit_ball(comm, dim, 2), (1e-6, 1e-5, 1e-4)[dim - 1]
-            rows = until(adaptive_loop(msh, degree, s, k, tol), (60, 2000, 700)[dim - 1], 4e-3)
+            rows = until(adaptive_loop(msh, degree, s, k, tol), (60, 2000, 800)[dim - 1], 4e-3)
             ratios += list(rows[1:, 2] / rows[1:, 1])
             found = " ".join(f"{ratio:.2f}" for ratio in rows[:, 2] / rows[:, 1])
             say(f"{dim}D P{degree} {name} s = {s}, to {rows[-1, 0]:.0f} dofs: {found}")

@@ -75,14 +75,15 @@ class Cells:
         return global_indices(self.mesh.topology.index_map(0))[self._entities(0)]
 
     def _around(self, dim: int, values: np.ndarray) -> np.ndarray:
-        """Sum a value of each cell at its vertices or facets; return the sums (n, dim + 1)."""
+        """Sum values of the cells at their vertices or facets; return the sums (n, dim + 1)."""
         entities, index_map = self._entities(dim), self.mesh.topology.index_map(dim)
         count = index_map.size_local + index_map.num_ghosts
-        sums = np.bincount(entities.ravel(), np.repeat(values, self.dim + 1), count)
+        values = np.broadcast_to(values.T, entities.T.shape).T
+        sums = np.bincount(entities.ravel(), values.ravel(), count)
         return summed_over_ranks(index_map, sums)[entities]
 
     def around_vertices(self, values: np.ndarray) -> np.ndarray:
-        """Sum a value of each cell over the cells around each of its vertices. Collective."""
+        """Sum values (n,) or (n, dim + 1) over the cells around each vertex. Collective."""
         return self._around(0, values)
 
     def boundary(self) -> tuple[np.ndarray, np.ndarray]:

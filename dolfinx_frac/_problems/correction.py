@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_frac._cells.cells import Cells
+from dolfinx_frac._cells.slivers import sliver_shares
 from dolfinx_frac._forms.blocks import Bilinear, Linear
 from dolfinx_frac._forms.embedding import sizes
 from dolfinx_frac._forms.sparse_algebra import diagonal_of, times
@@ -27,6 +29,7 @@ _JACOBI_STEPS, _MULTILEVEL_STEPS = 40, 100
 # least, and refining it grades its neighbours too. So it takes the dofs that it shares with other
 # cells, and counts more than they do. On the disc that saves a quarter of the unknowns.
 _RIM_CLAIM, _RIM_WEIGHT = 100.0, 3.0
+_HELD = 1e-3  # a facet's values, over that at the opposite vertex, that count as zero
 _NEGLIGIBLE = 1e-3  # of the correction: a residual so small that no conditioning makes it matter
 
 
@@ -35,6 +38,7 @@ class Correction(NamedTuple):
 
     squares: np.ndarray  # the owned cells' shares of the square of ``size``
     size: float
+    slivers: np.ndarray  # by owned cell: the square of what a curved boundary would add
     noise: float  # of the residual on the coarse space, which exact integrals would not leave
     algebraic: float  # of the error that the solver left
     energies: list[tuple[float, float]]  # as in `Enriched`
@@ -104,7 +108,27 @@ class TwoLevels:
             error = _solved(matrix, self._left)[0]
             algebraic = np.sqrt(abs(self._comm.allreduce(np.vdot(error, times(matrix, error)))))
         matrix.destroy()  # under MPI it would keep the operator until the next one is built
-        return Correction(squares, size, rough_size(noise), algebraic, fine.energies())
+        slivers = self._in_slivers(self._with_ghosts(FINE, diagonal))
+        return Correction(squares, size, slivers, rough_size(noise), algebraic, fine.energies())
+
+    def _in_slivers(self, diagonals: list[np.ndarray]) -> np.ndarray:
+        """Return the energy that is lost because u vanishes on the facets, and not beyond them.
+
+        By Hadamard's formula it is the slivers' volume times the density of the energy there,
+        which the diagonal gives at the next vertex.
+        """
+        shares = sliver_shares(Cells(self._system.spaces[0].mesh))
+        squares, count = np.zeros(len(shares)), shares.shape[1]
+        fields = self._degrees, self._conditions, self._system.functions, diagonals
+        for degrees, conditions, u, diagonal in zip(*fields, strict=True):
+            for part in degrees.components:
+                vertices = part.dofs[COARSE][:, :count]
+                values, fixed = np.abs(u.x.array[vertices]), conditions.coarse_fixed[vertices]
+                held = (fixed.sum(axis=1) == count - 1)[:, None] & ~fixed
+                held &= values.sum(axis=1, keepdims=True) <= (1 + _HELD) * values
+                energies = degrees.shares(FINE, diagonal, part)[:, :count] * values**2
+                squares += np.sum(held * shares * energies, axis=1)
+        return squares
 
     def _shared_out(self, errors: list[np.ndarray], images: list[np.ndarray]) -> np.ndarray:
         """Share each component's energy among the cells, by what its interpolant misses there."""

@@ -35,8 +35,9 @@ def estimate_error(problem: LinearProblem | NonlinearProblem) -> fem.Function:
     """Return an indicator of the error in each cell, as a DG0 Function. Collective.
 
     The root of the indicators' sum of squares, over the owned cells of all ranks, estimates the
-    error e in the energy norm, sqrt(a(e, e)). For a nonlinear problem, a is the Jacobian. The
-    mesh's shape, and data that are Functions, count as exact.
+    error e in the energy norm, sqrt(a(e, e)). For a nonlinear problem, a is the Jacobian. Data
+    that are Functions count as exact. So does the mesh's shape, except where u is held at zero on
+    a boundary that turns a little at every vertex, which is taken to be curved.
 
     Args:
         problem: A solved problem with continuous Lagrange elements of degree 1 or 2. Its forms'
@@ -106,7 +107,8 @@ def _settings(system: System) -> Iterator[dict[str, float]]:
 
 def _squares(system: System, found: Correction) -> np.ndarray:
     """Return the squared indicators, and warn if refining the mesh would not help. Collective."""
-    of_mesh = _SATURATION * found.size
+    squares = _SATURATION**2 * found.squares + found.slivers
+    of_mesh = math.sqrt(system.comm.allreduce(squares.sum()))
     of_tol = math.sqrt(sum(tol**2 * energy for tol, energy in found.energies))
     unsolved = max(found.algebraic, found.noise)
     message = None
@@ -124,7 +126,7 @@ def _squares(system: System, found: Correction) -> np.ndarray:
         )
     warn(system.comm, message)
     total = of_mesh**2 + found.algebraic**2
-    shares = _rounded(system.comm, found.squares) if found.size else np.ones(len(found.squares))
+    shares = _rounded(system.comm, squares) if of_mesh else np.ones(len(squares))
     return shares * (total / system.comm.allreduce(shares.sum()))
 
 

@@ -32,10 +32,8 @@ def steps(count, *arguments, **options):
 @pytest.mark.parametrize("s", [0.2, 0.9])
 @pytest.mark.parametrize(("dim", "degree"), [(1, 1), (1, 2), (2, 1), (2, 2)])
 def test_the_estimate_is_near_the_exact_error(dim, degree, s, k):
-    # Here most of the error is that of the polygon in place of the disc, which no estimate can see.
-    count, layers, margin = (2, 12, 0.5) if (dim, degree, s, k) == (2, 2, 0.9, 0) else (4, 2, 0.4)
-    _, errors, estimates = steps(count, unit_ball(WORLD, dim, layers), degree, s, k, tol=1e-5).T
-    assert np.all(np.abs(estimates / errors - 1)[1:] < margin) and np.all(np.diff(errors) < 0)
+    _, errors, estimates = steps(4, unit_ball(WORLD, dim, 2), degree, s, k, tol=1e-5).T
+    assert np.all(np.abs(estimates / errors - 1)[1:] < 0.4) and np.all(np.diff(errors) < 0)
 
 
 @pytest.mark.parametrize(("degree", "layers", "k"), [(1, 3, 0), (1, 3, 3), (2, 2, 3)])
@@ -45,8 +43,9 @@ def test_the_estimate_in_3d(degree, layers, k):
 
 
 @pytest.mark.parallel
-def test_the_loop_is_the_same_on_any_number_of_ranks():
-    alone, shared = (steps(4, unit_ball(c, 2, 2), 1, 0.5) for c in (MPI.COMM_SELF, WORLD))
+@pytest.mark.parametrize(("degree", "s"), [(1, 0.5), (2, 0.9)])
+def test_the_loop_is_the_same_on_any_number_of_ranks(degree, s):
+    alone, shared = (steps(4, unit_ball(c, 2, 2), degree, s) for c in (MPI.COMM_SELF, WORLD))
     np.testing.assert_allclose(shared[0], alone[0], rtol=1e-3)
     np.testing.assert_allclose(shared[:, 1:], alone[:, 1:], rtol=0.05)
 
