@@ -126,7 +126,8 @@ def test_ranks_on_other_communicators_count(node):
 
 def test_a_reservation_shrinks_as_it_is_used_and_ends(node, monkeypatch):
     reservations.reserve(reservations.Demand(os.getpid(), 3e8, ["node"]))
-    used = np.ones(10**8, np.uint8)
+    used = memory.own_pages(10**8)  # the heap may have resident pages to spare
+    used[:] = 1
     assert reservations.outstanding([])[0].nbytes == pytest.approx(3e8 - used.nbytes, 0.05)
     monkeypatch.setattr(reservations, "_SHORT", -1.0)
     reservations.reserve(reservations.Demand(os.getpid(), 3e8, ["node"]))
@@ -187,7 +188,8 @@ threadpoolctl.threadpool_limits(cores, "blas")
 V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
 A = frac.assemble_matrix(frac.fractional_laplacian(ufl.TrialFunction(V), ufl.TestFunction(V), 0.3))
 A.mult(*A.createVecs())
-used = max(p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas")
+pools = [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+used = max(pools, default=1)  # the reference BLAS has no threads
 assert MPI.COMM_WORLD.allreduce(used) <= max(cores, MPI.COMM_WORLD.size), used
 """
 
