@@ -52,20 +52,22 @@ def effectivity() -> None:
         verdict(f"{dim}D P{degree}, greatest", max(ratios), 1.5)
 
 
-def time_estimate(dim: int, degree: int, n: int) -> None:
-    frac.estimate_error(solve_on_ball(unit_ball(comm, dim, 2), degree, 0.5)[0])  # compiles
-    problem = solve_on_ball(unit_ball(comm, dim, n), degree, 0.5)[0]
+def time_estimate(dim: int, degree: int, n: int, tol: float = 1e-4) -> None:
+    problem = solve_on_ball(unit_ball(comm, dim, n), degree, 0.5, tol=tol)[0]
+    frac.estimate_error(problem)  # compiles
     v, u = problem.a.arguments()
-    forms = (frac.fractional_laplacian(u, v, s) for s in (0.501, 0.502))  # so that none is reused
+    orders = 0.501, 0.502  # so that no operator is reused
+    forms = (frac.fractional_laplacian(u, v, s, tol=tol) for s in orders)
     assembly = common.seconds(lambda: frac.assemble_matrix(next(forms), problem.bcs), 2)
     estimate = common.seconds(lambda: frac.estimate_error(problem), 2)
-    name = f"{dim}D P{degree}, {problem.A.size[0]:,} dofs in {assembly:.2f} s: estimate"
-    verdict(name, estimate / assembly, 2, unit=" assemblies")
+    name = f"{dim}D P{degree}, tol {tol:g}, {problem.A.size[0]:,} dofs in {assembly:.2f} s"
+    verdict(f"{name}: estimate", estimate / assembly, 2, unit=" assemblies")
 
 
 def cost() -> None:
     for case in (1, 1, 10_000), (1, 2, 5_000), (2, 1, 48), (2, 2, 24), (3, 1, 5), (3, 2, 3):
         time_estimate(*case)
+    time_estimate(3, 1, 7, 1e-3)
 
 
 def disc() -> None:

@@ -3,6 +3,7 @@
 import common  # isort: skip
 import numba
 import numpy as np
+from support import operator_of
 
 import dolfinx_frac as frac
 from dolfinx_frac._simd.lanes import LANES, aligned, load, store
@@ -30,7 +31,7 @@ print(f"memory bandwidth of one core: {bandwidth / 1e9:.1f} GB/s")
 (form, _, bcs), unknowns = common.ball_problem(2, 64), 127**2
 assembly, a = common.seconds(lambda: frac.assemble_matrix(form(0.75), bcs), 3), form(0.75)
 matrix = frac.assemble_matrix(a, bcs)
-operator = matrix.getPythonContext().terms[0][1]
+operator = operator_of(a)
 print("stages:", ", ".join(f"{name} {time:.2f} s" for name, time in operator.seconds.items()))
 row, rows, column, columns, _ = operator.block_table[operator.block_table[:, 4] < 0].T.astype(float)
 # The least that the near blocks could need: the 6-point rule on each pair of their cells.

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 from dolfinx import fem, mesh
 from meshes import zero_on_boundary
+from support import operator_of
 from ufl import TestFunction, TrialFunction
 
 import dolfinx_frac as frac
@@ -24,16 +25,10 @@ def measure(n: int) -> None:
     idle = psutil.Process().memory_info().rss
     V = fem.functionspace(mesh.create_unit_square(comm, n, n), ("Lagrange", 1))
     u, v, bcs = TrialFunction(V), TestFunction(V), [zero_on_boundary(V)]
-
-    def assemble() -> object:
-        kernel = frac.FractionalKernel(common.smooth_order)
-        return frac.assemble_matrix(
-            frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.5)), bcs
-        )
-
-    kept = []
-    time = common.seconds(lambda: kept.append(assemble()))
-    smooth = kept[0].getPythonContext().terms[0][1].smooth[0]
+    kernel, kept = frac.FractionalKernel(common.smooth_order), []
+    a = frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.5))
+    time = common.seconds(lambda: kept.append(frac.assemble_matrix(a, bcs)))
+    smooth = operator_of(a).smooth[0]
     mine = common.peak_bytes() - idle, *smooth.traffic(), smooth.nbytes
     peak, messages, sent, size = map(max, zip(*comm.allgather(mine), strict=True))
     product = common.product_seconds(kept[0])

@@ -6,7 +6,6 @@ import sys
 
 from mpi4py import MPI
 
-import numpy as np
 import pytest
 from launch import launch
 
