@@ -30,8 +30,9 @@ def radial(profile: Callable, excess: float) -> Maker:
     return form
 
 
-def integral(kernel: frac.RadialKernel | Callable) -> Maker:
-    return lambda u, v, tol: frac.IntegralForm(u, v, kernel, tol=tol)
+def integral(kernel: Callable[[], frac.RadialKernel | Callable]) -> Maker:
+    """Each form gets a kernel of its own, as the same one would reuse the last operator."""
+    return lambda u, v, tol: frac.IntegralForm(u, v, kernel(), tol=tol)
 
 
 # Each with the power kernel that it is measured against, and the target.
@@ -45,9 +46,9 @@ FAMILIES = {
     "one-sided": (fractional(symmetric=False), fractional(), 2.5),
 }
 INTEGRALS = {
-    "exp(-3 r)": integral(frac.RadialKernel(lambda r: np.exp(-3 * r))),
-    "1 / r": integral(frac.RadialKernel(1.0, singularity=1.0)),
-    "cos(3 x·y + x₁)": integral(lambda x, y: np.cos(3 * (x * y).sum(axis=0) + x[0])),
+    "exp(-3 r)": integral(lambda: frac.RadialKernel(lambda r: np.exp(-3 * r))),
+    "1 / r": integral(lambda: frac.RadialKernel(1.0, singularity=1.0)),
+    "cos(3 x·y + x₁)": integral(lambda: lambda x, y: np.cos(3 * (x * y).sum(axis=0) + x[0])),
 }
 
 

@@ -5,8 +5,13 @@ a few points, and their potentials are compared with the kernel at all others. I
 the far field is built again with more proxies.
 """
 
+import functools
+
 import numpy as np
 
+from dolfinx_frac._cells.model import Model
+from dolfinx_frac._h2.proxies import MOST_PROXIES
+from dolfinx_frac._h2.skeleton import Compression
 from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._operator.far import FarField, Points, View
 from dolfinx_frac._operator.layout import Layout
@@ -14,15 +19,19 @@ from dolfinx_frac._runtime.collective import extent, reduced, warn
 from dolfinx_frac._runtime.workers import Workers
 
 _CHARGES = 8
-_DENSITIES = (1, 4, 24)  # of the proxies, in the order in which they are tried
-_ALLOWED = 1.0  # in tolerances; a point charge sees far more of the error than a function does
+_DENSITIES = (2, 6, 24)  # of the proxies, in the order in which they are tried
+_ALLOWED = 1.0  # in tolerances; a point charge sees more of the error than a function does
+# By dimension, of the errors that a diffusion may have: in L² rough functions count in full, and
+# the errors of all levels of the tree add up.
+_SHARE = (1.0, 0.25, 0.25)
 
 
 def audited_far_field(workers: Workers, layout: Layout) -> tuple[FarField, Strips]:
     """Return a far field that passes the test and its couplings, or else warn. Collective."""
     model = layout.model
     for density in _DENSITIES:
-        far = FarField(workers, layout, view=View(model.gamma.kernel, density=density))
+        view = View(model.gamma.kernel, refine=functools.partial(_goal, model, density))
+        far = FarField(workers, layout, view=view)
         couplings = far.bases.couplings(far.between_cells)
         error = _error(layout, far, couplings) / model.settings.compression_tol
         if error <= _ALLOWED:
@@ -34,6 +43,18 @@ def audited_far_field(workers: Workers, layout: Layout) -> tuple[FarField, Strip
     )
     warn(model.space.comm, message)
     return far, couplings
+
+
+def _goal(model: Model, density: int, goal: Compression) -> Compression:
+    share = _SHARE[model.space.dim - 1]
+    return goal._replace(
+        skeleton_tol=share * goal.skeleton_tol,
+        mode_tol=share * goal.mode_tol,
+        coupling_tol=share * goal.coupling_tol,
+        proxies=min(density * goal.proxies, MOST_PROXIES),
+        floor=model.gamma.bulk,
+        even=True,
+    )
 
 
 def _error(layout: Layout, far: FarField, couplings: Strips) -> float:
@@ -62,7 +83,7 @@ def _error(layout: Layout, far: FarField, couplings: Strips) -> float:
         exact[inside] = np.abs(_kernel(layout, x[inside], y[inside], points.order.flat[0]))
         far_off = (values > 0) | ((r > distant) & (model.gamma.edge == np.inf))
         errors = np.abs(values - exact) * far_off * inside
-        sums.append(np.array([errors, exact]) @ points.weight.ravel())
+        sums.append(np.array([errors, np.maximum(exact, model.gamma.bulk) * inside]) @ points.weight.ravel())
 
     far.evaluate(potentials, compare)
     error, size = reduced(comm, np.sum(sums, axis=0))

@@ -10,7 +10,6 @@ from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
 from dolfinx_frac._h2.bases import LeafBasis, NestedBases, Passes
 from dolfinx_frac._h2.blocks import PADDING, Blocks
 from dolfinx_frac._h2.product import BOTH, add_product
-from dolfinx_frac._h2.proxies import MOST_PROXIES
 from dolfinx_frac._h2.skeleton import Compression
 from dolfinx_frac._h2.strips import Strips, pack_bases
 from dolfinx_frac._h2.tree import ACTIVE, FACET
@@ -48,7 +47,7 @@ class View(NamedTuple):
     kernel: Kernel
     powers: tuple[float, float] = (0.0, 1.0)  # a weight's log2, by the order and log2 amplitude
     outside: bool = True  # whether the order and the amplitude of the facets count
-    density: int = 1  # a factor on the number of proxies, for a kernel that is not tame
+    refine: Callable[[Compression], Compression] = lambda goal: goal
 
 
 class FarField:
@@ -91,10 +90,8 @@ class FarField:
         goal = Compression(*accuracy, orders[0] - margin, orders[1] + margin, model.chart.span)
         # Sampled leaves have missed tol on several bodies with a contrast in κ.
         goal = goal._replace(sampling=model.gaps.solid and model.contrast < 3)
-        proxies = min(goal.proxies * view.density, MOST_PROXIES)
-        goal = goal._replace(proxies=proxies, even=view.density > 1, floor=model.gamma.bulk)
         arguments = partition, batches, leaf_points, layout.precision.blocks
-        self.bases = NestedBases(workers, view.kernel, goal, *arguments)
+        self.bases = NestedBases(workers, view.kernel, view.refine(goal), *arguments)
         outside = clusters.kind[partition.far[:, 1]] == FACET
         self.between_cells, self.to_exterior = partition.far[~outside], partition.far[outside]
 

@@ -1,5 +1,8 @@
 """∫∫ k(x, y) u(y) v(x) against dense matrices and closed forms, as an operator on L²."""
 
+import math
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -22,6 +25,7 @@ from support import (
 )
 
 import dolfinx_frac as frac
+from dolfinx_frac._operator import audit
 
 pytestmark = pytest.mark.parallel
 
@@ -103,6 +107,21 @@ def test_smooth_callables(dim, n, element, name, tols):
     V, degree = fem.functionspace(jittered_mesh(dim, n), element), (12, 8, 5)[dim - 1]
     exact = reference_matrix(V, SMOOTH[name], degree, dense_two_point_matrix)
     check(V, SMOOTH[name], exact, tols)
+
+
+@pytest.mark.slow
+def test_a_smooth_callable_passes_its_first_audit_on_a_deep_tree(monkeypatch):
+    """A second try would cost the flat time per unknown; here it would be a warning."""
+    monkeypatch.setattr(audit, "_DENSITIES", audit._DENSITIES[:1])
+    one = function(p1(jittered_mesh(2, 70))[0], lambda x: 1 + 0 * x[0])
+
+    def kernel(x, y):
+        return np.exp(-16 * ((x - y) ** 2).sum(axis=0)) * (1 + x[0])
+
+    with warnings.catch_warnings(action="error"):
+        value = scalar(frac.IntegralForm(one, one, kernel))
+    line = np.sqrt(np.pi) * math.erf(4) / 4 - (1 - np.exp(-16)) / 16
+    assert value == pytest.approx(1.5 * line**2, 1e-4)
 
 
 @pytest.mark.parametrize(
