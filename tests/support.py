@@ -74,7 +74,9 @@ def reference_matrix(V, s, kappa=1.0, assemble=dense_matrix, **options):
             return value
         return everywhere(value.x.array[value.function_space.dofmap.list[:, 0]].real)
 
-    nodes = mesh.entities_to_geometry(msh, msh.topology.dim, np.arange(owned, dtype=np.int32))
+    nodes = np.zeros((0, msh.topology.dim + 1), int)
+    if owned:  # given no cell, DOLFINx 0.9 divides by zero
+        nodes = mesh.entities_to_geometry(msh, msh.topology.dim, np.arange(owned, dtype=np.int32))
     corners = everywhere(msh.geometry.x[nodes, : msh.geometry.dim])
     x, cells = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
     # DOLFINx has permuted these so that the reference cell's basis serves every cell.

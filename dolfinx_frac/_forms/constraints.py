@@ -181,6 +181,7 @@ def dirichlet_data(
     least = 0.0 if shift is None else extent(space.mesh.comm, np.abs(shift))[1]
     for bc in conditions_on(space, bcs):
         bc.set(data, shift, 1.0)
-        dofs, owned = bc.dof_indices()
-        size[dofs[:owned]] = max(least, extent(space.mesh.comm, np.abs(condition_values(bc)))[1])
+        dofs = bc.dof_indices()[0]
+        owned = dofs[dofs < len(size)]  # DOLFINx 0.9 miscounts those of a blocked space
+        size[owned] = max(least, extent(space.mesh.comm, np.abs(condition_values(bc)))[1])
     return data, np.abs(data) > NEGLIGIBLE * size
