@@ -72,13 +72,14 @@ def cost() -> None:
 
 def disc() -> None:
     until(adaptive_loop(first_disc(), 1, 0.5), 100)  # compiles
-    start = time.perf_counter()
-    for dofs, error, estimate in adaptive_loop(first_disc(), 1, 0.5):
-        seconds = time.perf_counter() - start
-        say(f"{dofs:7,} dofs after {seconds:5.1f} s: error {error:.3%}, estimate {estimate:.3%}")
-        if error <= 0.01:
-            break
-    verdict("dofs for 1 %, with the boundary's", dofs, 100_000)
+    for theta in (0.7, 0.5):  # the default takes larger steps, and so may overshoot by more
+        start = time.perf_counter()
+        for dofs, error, estimate in adaptive_loop(first_disc(), 1, 0.5, theta=theta):
+            seconds = time.perf_counter() - start
+            say(f"{dofs:7,} dofs after {seconds:5.1f} s: {error:.3%}, estimated {estimate:.3%}")
+            if error <= 0.01:
+                break
+        verdict(f"theta = {theta}: dofs for 1 %, with the boundary's", dofs, 100_000)
 
 
 def rates() -> None:

@@ -31,10 +31,10 @@ def solve_on_ball(msh, degree, s, k=0, tol=1e-4):
     return problem, np.sqrt(energy - found), np.sqrt(energy)
 
 
-def adaptive_loop(msh, *arguments, **options):
+def adaptive_loop(msh, *arguments, theta=0.7, **options):
     """Yield the dofs, the relative error and its estimate, on one mesh after another."""
     while True:
         problem, error, norm = solve_on_ball(msh, *arguments, **options)
         indicators = frac.estimate_error(problem)
         yield problem.A.size[0], error / norm, la.norm(indicators.x) / norm
-        msh = refined_ball(msh, frac.mark(indicators))
+        msh = refined_ball(msh, frac.mark(indicators, theta))
