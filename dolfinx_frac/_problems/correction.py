@@ -115,7 +115,8 @@ class TwoLevels:
         """Return the energy that is lost because u vanishes on the facets, and not beyond them.
 
         By Hadamard's formula it is the slivers' volume times the density of the energy there,
-        which the diagonal gives at the next vertex.
+        which the diagonal gives at the next vertex. If P2 shows that u starts flatter than the
+        distance does, the slope up to the midpoints counts.
         """
         shares = sliver_shares(Cells(self._system.spaces[0].mesh))
         squares, count = np.zeros(len(shares)), shares.shape[1]
@@ -126,6 +127,9 @@ class TwoLevels:
                 values, fixed = np.abs(u.x.array[vertices]), conditions.coarse_fixed[vertices]
                 held = (fixed.sum(axis=1) == count - 1)[:, None] & ~fixed
                 held &= values.sum(axis=1, keepdims=True) <= (1 + _HELD) * values
+                if (midpoints := part.dofs[COARSE][:, count:]).size:
+                    halfway = np.abs(u.x.array[midpoints]).max(axis=1, keepdims=True)
+                    values = np.minimum(values, 2 * halfway)
                 energies = degrees.shares(FINE, diagonal, part)[:, :count] * values**2
                 squares += np.sum(held * shares * energies, axis=1)
         return squares
