@@ -83,7 +83,8 @@ def _error(layout: Layout, far: FarField, couplings: Strips) -> float:
         exact[inside] = np.abs(_kernel(layout, x[inside], y[inside], points.order.flat[0]))
         far_off = (values > 0) | ((r > distant) & (model.gamma.edge == np.inf))
         errors = np.abs(values - exact) * far_off * inside
-        sums.append(np.array([errors, np.maximum(exact, model.gamma.bulk) * inside]) @ points.weight.ravel())
+        sizes = np.maximum(exact, model.gamma.bulk) * inside
+        sums.append(np.array([errors, sizes]) @ points.weight.ravel())
 
     far.evaluate(potentials, compare)
     error, size = reduced(comm, np.sum(sums, axis=0))
