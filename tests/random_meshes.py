@@ -10,6 +10,10 @@ def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def pick(rng, options):
+    return list(options)[rng.integers(len(options))]
+
+
 def brick(rng, dim, count, sides=None):
     """A box of cells that are about as long as wide; half the time they are all alike."""
     sides = np.array([rng.uniform(1, 1.5 * dim), 1, 1] if sides is None else sides)[:dim]
@@ -76,6 +80,40 @@ def dumbbell(rng, dim, count):
         return neck | (abs(i[:, 0]) > length * half[0])
 
     return _carved(rng, dim, count / (1 - length), [3, 1, 1], keep)
+
+
+def neck(rng, dim, count):
+    """Two cubes, and between them a bar that is one cell wide and holds few of the cells."""
+    n = max(round((count / 2 / math.factorial(dim)) ** (1 / dim)), 2)
+    length = rng.integers(1, 2 * n)
+    steps = np.array([2 * n + length, n, n][:dim])
+    x, cells = box(steps, rng.choice([0.0, 0.3 / dim]), rng)
+    x = x * steps
+    index = np.floor(x[cells].mean(axis=1))
+    bar = (index[:, 1:] == rng.integers(n, size=dim - 1)).all(axis=1)
+    return x / n, cells[bar | (index[:, 0] < n) | (index[:, 0] >= n + length)]
+
+
+def pores(rng, dim, count):
+    """A box with many holes, and walls one or two cells thick between them."""
+    period = rng.choice([2, 3]) if dim == 2 else 2
+    width = rng.integers(1, period)
+    share = rng.uniform(0.6, 1)
+    porosity = share * (width / period) ** dim
+
+    def keep(i, half):
+        i = (i + np.floor(half)).astype(int)
+        inner = ((i % period >= period - width) & (i < np.rint(2 * half) - 1)).all(axis=1)
+        present = rng.random(i.max(axis=0) + 1) < share
+        return ~(inner & present[tuple((i // period).T)])
+
+    return _carved(rng, dim, count / (1 - porosity), [rng.uniform(1, dim), 1, 1], keep)
+
+
+def cube(rng, dim, count):
+    """The unit cube itself, on which energies are known with no mesh."""
+    n = max(round((count / math.factorial(dim)) ** (1 / dim)), 1)
+    return box([n] * dim, rng.choice([0.0, 0.4 / max(dim, 2)]), rng)
 
 
 def hairpin(rng, dim, count):
@@ -169,3 +207,4 @@ SHAPES = {
     specks: (1, 2, 3),
     sheared: (2, 3),
 }
+ALL_SHAPES = SHAPES | {neck: (2, 3), pores: (2, 3)}

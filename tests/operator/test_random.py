@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 from geometries import box, shuffled
 from random_meshes import SHAPES, ball, graded, specks, union
-from random_problems import Problem, draw
+from random_power_problems import Problem, draw
 from support import order
 
 import dolfinx_frac as frac

@@ -49,6 +49,7 @@ class Problem:
         self._inset = 2e-13 * np.abs(corners).max(axis=(1, 2)) / height
         self.varies = callable(s) or callable(kappa) or weight is not None or tempering != 0
         self.degree = self._resolving_degree() if self.varies else 0
+        self.profile_degree = 0  # what a function of the distance needs in p and in q
 
     def points(self, cell, vertices, barycentric):
         """Points (3, n, k) of n cells, from coordinates (n, k, d + 1) in the given vertices."""

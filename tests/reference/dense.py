@@ -60,7 +60,7 @@ def _add(matrix, problem, layers, transfers, first, second, ia, ib):
                 sides = _select(side_a, part, transfer), rows_a
                 sides += _select(side_b, part, transfer), rows_b
                 radial = layers.t[part], layers.log_t[part], problem.tempering
-                add_pairs(matrix, float(problem.d), *sides, *radial, weight[part])
+                add_pairs(matrix, float(problem.d), *sides, *radial, weight[part], True)
 
 
 def _add_separated(matrix, problem, ca, cb):
@@ -92,6 +92,14 @@ def _add_touching(matrix, problem, shared, continuous, ca, cb):
         _add(matrix, problem, layers, transfers, first, second, pairs, pairs)
 
 
+def _with_profile(weight, profile, s):
+    def product(x, y):
+        values = profile(np.linalg.norm(x - y, axis=0), (s(x) + s(y)) / 2)
+        return values if weight is None else values * weight(x, y)
+
+    return product
+
+
 def dense_matrix(
     x,
     cells,
@@ -102,6 +110,7 @@ def dense_matrix(
     exterior=None,
     tempering=0.0,
     weight=None,
+    profile=None,
     accuracy=1e-8,
 ):
     """The matrix of the double integral of (u(x) - u(y)) (v(x) - v(y)) gamma(x, y).
@@ -119,11 +128,15 @@ def dense_matrix(
             entries between two boundary dofs are infinite, and hold a meaningless finite number.
         tempering: The decay rate.
         weight: A smooth callable of two arrays of shape (3, k).
+        profile: A `Profile` that is smooth for r >= 0, as one more factor; s must be a callable.
         accuracy: The target for the largest relative error in energy.
     """
-    if exterior is not None and (tempering or weight is not None):
+    if exterior is not None and (tempering or weight is not None or profile is not None):
         raise ValueError("the exterior term holds for the plain power kernel only")
     problem = Problem(x, cells, element, s, kappa, tempering, weight, accuracy)
+    if profile is not None:
+        problem.weight = _with_profile(weight, profile, s)
+        problem.degree = max(problem.degree, profile.degree(problem.diameter.max(), accuracy))
     matrix = np.zeros((problem.basis.size,) * 2)
     counts = shared_counts(problem.cells, problem.cells)
     _add_separated(matrix, problem, *np.nonzero(np.triu(counts == 0)))

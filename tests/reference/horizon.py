@@ -9,6 +9,7 @@ from .coefficients import pad
 from .distance import distances
 from .pieces import batches, shared_counts
 from .polar import DISTANCES, Tables, pair_moments
+from .profile import Profile, ray_moments
 
 
 def _expansion(basis, corners, powers, shifted):
@@ -30,7 +31,7 @@ def _expansion(basis, corners, powers, shifted):
     return result[:, *powers.T]
 
 
-def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, horizon, tables, plain):
+def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, tables, plain):
     """The matrices of pairs of cells with these corners, on the dofs of the first and second."""
     d, size = first.shape[1] - 1, dofs_a.shape[1]
     centre = first.mean(axis=1, keepdims=True)
@@ -41,7 +42,7 @@ def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, horizon,
     if np.any(sigma[jumps] >= 1) and not plain:
         raise ValueError("functions that jump across a facet need s(x) + s(y) < 1 there")
     lowest = -1 * (shared > 0) if plain else 2 * (shared > 0) - jumps
-    moments = pair_moments(a, b, sigma, lowest, horizon, tables)
+    moments = pair_moments(a, b, sigma, lowest, tables)
 
     powers = np.array(list(product(range(basis.degree + 1), repeat=4)))
     powers = powers[powers.sum(axis=1) <= basis.degree]
@@ -58,13 +59,47 @@ def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, horizon,
     return terms.swapaxes(1, 2) @ gram @ terms
 
 
-def _groups(ca, cb, s, profile):
-    """Batches of pairs of cells that share their samples of the profile."""
-    means = (s[ca] + s[cb]) / 2 * (profile is not None)
-    for mean in np.unique(means):
-        these, values = np.flatnonzero(means == mean), profile(DISTANCES, mean) if profile else ()
-        for batch in batches(len(these), 2000):
-            yield ca[these[batch]], cb[these[batch]], values
+def _branch_tables(degree, profile, sigma, unit):
+    """Tables for each smooth branch of the profile, with distances in this unit."""
+    inner = 0.0
+    for end in np.unique(np.minimum(profile.breaks, unit)):
+
+        def branch(r, inner=inner, end=end):
+            within = np.clip(r * unit, inner * (1 + 1e-12), end * (1 - 1e-12))
+            return profile(within, sigma / 2) + 0 * r
+
+        origin = ((),)
+        if not inner:
+            origin = ray_moments(branch, (), np.arange(degree + 3) - sigma, end / unit)
+        yield Tables.up_to(degree, (inner / unit, end / unit), branch(DISTANCES), origin)
+        inner = end
+
+
+def add_polar_pairs(matrix, x, cells, basis, s, kappa, ca, cb, profile, plain):
+    """Add pairs of cells, ca <= cb. A `Profile` whose function is None is 1 within its horizon."""
+    cells = cells.copy()
+    flipped = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
+    cells[flipped] = cells[flipped, ::-1]
+    unit = 2.0 ** np.ceil(np.log2(1.01 * np.linalg.norm(np.ptp(x, axis=0))))
+    corners = pad(x)[cells] / unit
+    counts = shared_counts(cells, cells)
+    dofs = basis.dofs(np.arange(len(cells)), cells)
+    sums = (s[ca] + s[cb]) * (profile.function is not None)
+    for value in np.unique(sums):
+        these = np.flatnonzero(sums == value)
+        if profile.function is None:
+            branches = [Tables.up_to(2 * basis.degree, (0.0, min(profile.horizon / unit, 1.0)))]
+        else:
+            branches = _branch_tables(2 * basis.degree, profile, value, unit)
+        for tables, batch in product(branches, batches(len(these), 2000)):
+            i, j = ca[these[batch]], cb[these[batch]]
+            sigma = s[i] + s[j]
+            pairs = corners[i], corners[j], dofs[i], dofs[j], counts[i, j], sigma
+            local = _pair_matrices(basis, *pairs, tables, plain)
+            scale = np.sqrt(kappa[i] * kappa[j]) * unit ** (x.shape[1] - sigma)
+            local *= (scale * np.where(i == j, 1, 2))[:, None, None]
+            both = np.concatenate([dofs[i], dofs[j]], axis=1)
+            np.add.at(matrix, (both[:, :, None], both[:, None]), local)
 
 
 def dense_horizon_matrix(x, cells, s, kappa, horizon, *, element=None, profile=None, plain=False):
@@ -80,23 +115,13 @@ def dense_horizon_matrix(x, cells, s, kappa, horizon, *, element=None, profile=N
     horizon = float(min(horizon, 2 * np.linalg.norm(np.ptp(x, axis=0))))
     s, kappa = (np.broadcast_to(np.asarray(c, dtype=float), len(cells)) for c in (s, kappa))
     basis = Basis(cells.copy(), len(x), element)
-    flipped = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
-    cells[flipped] = cells[flipped, ::-1]
     corners = pad(x)[cells]
 
-    counts = shared_counts(cells, cells)
-    touch = counts > 0
+    touch = shared_counts(cells, cells) > 0
     ca, cb = (np.ascontiguousarray(i) for i in np.nonzero(np.triu(~touch)))
     near = np.triu(touch)
     near[ca, cb] = distances(corners, corners, ca, cb, np.full(len(ca), horizon)) < horizon
-    ca, cb = np.nonzero(near)
-    dofs = basis.dofs(np.arange(len(cells)), cells)
     matrix = np.zeros((basis.size,) * 2)
-    for i, j, values in _groups(ca, cb, s, profile):
-        pairs = corners[i], corners[j], dofs[i], dofs[j], counts[i, j], s[i] + s[j]
-        tables = Tables.up_to(2 * basis.degree, values)
-        local = _pair_matrices(basis, *pairs, horizon, tables, plain)
-        local *= (np.sqrt(kappa[i] * kappa[j]) * np.where(i == j, 1, 2))[:, None, None]
-        both = np.concatenate([dofs[i], dofs[j]], axis=1)
-        np.add.at(matrix, (both[:, :, None], both[:, None]), local)
+    profile = Profile(profile, horizon=horizon)
+    add_polar_pairs(matrix, x, cells, basis, s, kappa, *np.nonzero(near), profile, plain)
     return basis.to_element(matrix)

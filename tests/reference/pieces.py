@@ -9,6 +9,9 @@ from .rules import simplex_rule
 # how much further away than on a segment a singularity appears to be.
 _MAX_DEGREE = (0, 31, 25, 15)
 _ROUNDNESS = (1.0, 1.0, 1.4, 1.7)
+# By the dimension of a cell: the share of it down to which a kink is followed by bisection, and the
+# degree that it then gets.
+_AT_A_KINK = {1: (2.0**-12, 9), 2: (1 / 16, 13), 3: (1.0, 9)}
 
 
 class Pieces:
@@ -64,10 +67,23 @@ class Pieces:
         return degree | 1 if self.dim == 1 else degree
 
 
-def separated_groups(a, b, ia, ib, accuracy, problem):
-    """Cover the pairs (ia, ib) by groups (pieces of a, degree, pieces of b, degree)."""
+def _crossed(a, b, ia, ib, distance, kinks):
+    """Whether each pair of pieces has points at the distance of one of the kinks."""
+    if not len(kinks):
+        return np.zeros(len(ia), bool)
+    most = np.linalg.norm(a.corners[ia, :, None] - b.corners[ib, None], axis=3).max(axis=(1, 2))
+    return np.any([(distance < kink) & (kink < most) for kink in kinks], axis=0)
+
+
+def separated_groups(a, b, ia, ib, accuracy, problem, kinks=()):
+    """Cover the pairs (ia, ib) by groups (pieces of a, degree, pieces of b, degree).
+
+    `kinks` are distances at which the kernel is continuous, but not smooth.
+    """
     polynomial = 2 * problem.basis.degree
-    done, least = [], problem.degree + polynomial
+    done = []
+    smooth = max(problem.degree, problem.profile_degree) + polynomial
+    smallest, at_a_kink = _AT_A_KINK[problem.d]
     while len(ia):
         size_a, size_b = a.diameter[ia], b.diameter[ib]
         size = np.maximum(size_a, size_b)
@@ -80,6 +96,10 @@ def separated_groups(a, b, ia, ib, accuracy, problem):
             degree > _MAX_DEGREE[dim] + polynomial - 2
             for degree, dim in ((degree_a, a.dim), (degree_b, b.dim))
         )
+        crossed = _crossed(a, b, ia, ib, distance, kinks)
+        over_a |= crossed & (a.dim > 0) & (a.fraction[ia] > smallest ** (a.dim / problem.d))
+        over_b |= crossed & (b.dim > 0) & (b.fraction[ib] > smallest ** (b.dim / problem.d))
+        least = np.where(crossed, max(smooth, at_a_kink + polynomial), smooth).astype(np.int16)
         cut_a = over_a & (~over_b | (size_a >= size_b))
         cut_b = over_b & ~cut_a
         key = 100 * np.maximum(degree_a, least * (a.dim > 0))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from .profile import stencil
 from .rules import gauss
 
 jit = numba.njit(cache=True, error_model="numpy")
@@ -35,13 +36,16 @@ class Tables(NamedTuple):
     overlap: np.ndarray  # by the powers of x1 and x2
     ray: np.ndarray  # by the powers of r, x1 and x2
     profile: np.ndarray  # a factor on the kernel at the DISTANCES; empty for 1
+    origin: np.ndarray  # its `ray_moments` up to the horizon, for the powers of r from -sigma on
+    limits: np.ndarray  # the least distance that counts, and the horizon
 
     @classmethod
-    def up_to(cls, top, profile=()):
+    def up_to(cls, top, limits, profile=(), origin=((),)):
         edge, nodes, fine = (np.array(gauss(n)) for n in (top // 2 + 1, top + 3, top + 6))
         lagrange = np.ascontiguousarray(np.linalg.inv(np.vander(nodes[0], increasing=True)))
         shapes = top + 3, (4, 24, 2), (top + 1,) * 2, (top + 1,) * 3
-        return cls(edge, nodes, lagrange, fine, *map(np.zeros, shapes), np.array(profile, float))
+        given = (np.array(values, float) for values in (profile, origin, limits))
+        return cls(edge, nodes, lagrange, fine, *map(np.zeros, shapes), *given)
 
 
 @jit
@@ -59,8 +63,14 @@ def _insert(values, count, value):
 def _profiled_weights(r0, r1, sigma, lowest, tables):
     """As `_radial_weights`, with the profile, on short stretches that are graded towards 0."""
     width, fine, weights, profile = r1 - r0, tables.fine, tables.weights, tables.profile
-    moments, first = np.zeros(len(weights)), max(lowest, 0) if r0 == 0 else 0
-    while r1 > max(r0, 1e-9 * width):
+    moments = np.zeros(len(weights))
+    if r0 == 0:
+        row, w = stencil(r1 / tables.limits[1], len(tables.origin))
+        power = r1**-sigma
+        for k in range(max(lowest, 0), len(moments)):
+            for i in range(4):
+                moments[k] += power * w[i] * tables.origin[row + i, k]
+    while r1 > r0 > 0:
         low = max(r0, r1 * (0.75 if r1 > 0.02 * width else 0.4))
         for i in range(fine.shape[1]):
             r = low + (r1 - low) * fine[0, i]
@@ -69,13 +79,13 @@ def _profiled_weights(r0, r1, sigma, lowest, tables):
             value = profile[at] + (place - at) * (profile[at + 1] - profile[at])
             moment = (r1 - low) * fine[1, i] * r ** (-1 - sigma) * value
             for k in range(len(moments)):
-                moments[k] += moment * (k >= first)
+                moments[k] += moment
                 moment *= (r - r0) / width
         r1 = low
-    for k in range(first, len(moments) if r0 == 0 else 0):
-        moments[k] += profile[0] * r1**-sigma * (r1 / width) ** k / (k - sigma)
-    for j in range(len(weights)):
-        weights[j] = (moments * tables.lagrange[:, j]).sum()
+    weights[:] = 0.0
+    for k in range(len(moments)):
+        for j in range(len(weights)):
+            weights[j] += moments[k] * tables.lagrange[k, j]
 
 
 @inline
@@ -196,26 +206,29 @@ def _add_ray(moments, a, b, sigma, lowest, e1, e2, scale, radii, count, tables):
 
 
 @jit
-def _break_angles(segments, horizon, angles):
-    """Sort in the angles at which segments end or meet the horizon, and return their number."""
+def _break_angles(segments, limits, angles):
+    """Sort in the angles at which segments end or meet a limit, and return their number."""
+    horizon = limits[1]
     angles[0], angles[1], count = -np.pi, np.pi, 2
     for k in range(18):
         p1, p2, v1, v2 = segments[k, 0], segments[k, 1], segments[k, 2], segments[k, 3]
         pp, pv, vv = p1 * p1 + p2 * p2, p1 * v1 + p2 * v2, v1 * v1 + v2 * v2
         if k < 9 and 0 < pp <= (1.000001 * horizon) ** 2:
             count = _insert(angles, count, np.arctan2(p2, p1))
-        discriminant = horizon * horizon * vv - (p1 * v2 - p2 * v1) ** 2
-        if discriminant > 0:
-            for sign in (-1, 1):
-                t = (sign * np.sqrt(discriminant) - pv) / vv
-                if 0 <= t <= 1:
-                    count = _insert(angles, count, np.arctan2(p2 + t * v2, p1 + t * v1))
+        for limit in limits:
+            discriminant = limit * limit * vv - (p1 * v2 - p2 * v1) ** 2
+            if discriminant > 0:
+                for sign in (-1, 1):
+                    t = (sign * np.sqrt(discriminant) - pv) / vv
+                    if 0 <= t <= 1:
+                        count = _insert(angles, count, np.arctan2(p2 + t * v2, p1 + t * v1))
     return count
 
 
 @jit
-def _add_sector(moments, a, b, sigma, horizon, lowest, segments, low, high, radii, tables):
+def _add_sector(moments, a, b, sigma, lowest, segments, low, high, radii, tables):
     """Add the rays between two successive break angles."""
+    inner, horizon = tables.limits
     e1, e2 = np.cos((low + high) / 2), np.sin((low + high) / 2)
     crossed, active = np.empty((18, 4)), 0
     for k in range(18):
@@ -241,32 +254,33 @@ def _add_sector(moments, a, b, sigma, horizon, lowest, segments, low, high, radi
         for i in range(n):
             angle = low + width * _ANGLE_RULES[n, 0, i]
             e1, e2 = np.cos(angle), np.sin(angle)
-            radii[0], radii[1], count = 0.0, horizon, 2
+            radii[0], radii[1], count = inner, horizon, 2
             for k in range(active):
                 r = crossed[k, 0] / (e1 * crossed[k, 2] - e2 * crossed[k, 1])
-                count = _insert(radii, count, min(max(r, 0.0), horizon))
+                count = _insert(radii, count, min(max(r, inner), horizon))
             scale = width * _ANGLE_RULES[n, 1, i]
             _add_ray(moments, a, b, sigma, lowest, e1, e2, scale, radii, count, tables)
         low = end
 
 
 @jit
-def pair_moments(first, second, sigma, lowest, horizon, tables):
+def pair_moments(first, second, sigma, lowest, tables):
     """`lowest` is the power of r with which each integrand starts, or 0 if cells are apart.
 
     With a profile it may also be -1, for cells that touch and an integrand that starts with 1.
     """
     size = len(tables.ray)
+    inner, horizon = tables.limits
     moments = np.zeros((len(first), size, size, size, size))
-    radii, angles, segments = np.empty(20), np.empty(48), np.empty((18, 4))
+    radii, angles, segments = np.empty(20), np.empty(84), np.empty((18, 4))
     for n in range(len(first)):
         a, b, m = first[n], second[n], moments[n]
         if len(a) == 2:
             for e in (-1.0, 1.0):
-                radii[0], radii[1], count = 0.0, horizon, 2
+                radii[0], radii[1], count = inner, horizon, 2
                 for k in range(4):
                     r = e * (b[k // 2, 0] - a[k % 2, 0])
-                    count = _insert(radii, count, min(max(r, 0.0), horizon))
+                    count = _insert(radii, count, min(max(r, inner), horizon))
                 _add_ray(m, a, b, sigma[n], lowest[n], e, 0.0, 1.0, radii, count, tables)
             continue
         for k in range(9):
@@ -275,10 +289,8 @@ def pair_moments(first, second, sigma, lowest, horizon, tables):
                 segments[k, c] = segments[9 + k, c] = b[j, c] - a[i, c]
                 segments[k, 2 + c] = b[j - 1, c] - b[j, c]
                 segments[9 + k, 2 + c] = a[i, c] - a[i - 1, c]
-        for k in range(_break_angles(segments, horizon, angles) - 1):
+        for k in range(_break_angles(segments, tables.limits, angles) - 1):
             low, high = angles[k], angles[k + 1]
             if high - low > 1e-11:
-                _add_sector(
-                    m, a, b, sigma[n], horizon, lowest[n], segments, low, high, radii, tables
-                )
+                _add_sector(m, a, b, sigma[n], lowest[n], segments, low, high, radii, tables)
     return moments

@@ -74,12 +74,13 @@ def _add_squares(matrix, dofs, index, phi, sums):
 
 
 @numba.njit(**_OPTIONS)
-def add_pairs(matrix, d, side_a, index_a, side_b, index_b, t, log_t, tempering, weight):
+def add_pairs(matrix, d, side_a, index_a, side_b, index_b, t, log_t, tempering, weight, squares):
     """Add sums of w w' kernel (phi_i(p) - phi_i(q)) (phi_j(p) - phi_j(q)) to the matrix.
 
     A side is (dofs, points, phi, s, w), with one row for each piece. s and w have a value for
     each layer (a node in t and z) and point. `weight` is empty or (layer, p, q, pair).
     Only the symmetric part of what is added has a meaning. The innermost loops run over pairs.
+    Without `squares`, only the products of a value at p and one at q are added.
     """
     size = side_a[0].shape[1]
     for start in range(0, len(index_a), _LANES):
@@ -128,8 +129,9 @@ def add_pairs(matrix, d, side_a, index_a, side_b, index_b, t, log_t, tempering, 
                 for n in range(lanes):
                     partial[v, n] = 0.0
         dofs_a, dofs_b = side_a[0], side_b[0]
-        _add_squares(matrix, dofs_a, ia, phi_p, rows)
-        _add_squares(matrix, dofs_b, ib, phi_q, columns)
+        if squares:
+            _add_squares(matrix, dofs_a, ia, phi_p, rows)
+            _add_squares(matrix, dofs_b, ib, phi_q, columns)
         for n in range(lanes):
             for u in range(size):
                 for v in range(size):
