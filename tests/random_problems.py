@@ -149,8 +149,8 @@ def _plan(rng, family, dim):
         plan.kappa = plan.kappa if plan.kappa == "constant" else "smooth"
     elif dim == 3:
         dear = plan.weight or plan.one_sided or plan.profile or family == "integral callable"
-        dear = dear or "smooth" in (plan.order, plan.kappa) and plan.has_profile
-        plan.default_leaves = not dear and chance(0.6)
+        dear = dear or "smooth" in (plan.order, plan.kappa)
+        plan.default_leaves = not dear and chance(0.7)
     return plan
 
 
@@ -172,23 +172,25 @@ def _cell_count(plan, element, tol):
     """As many as the reference can afford in a few seconds."""
     count = CELLS[element][plan.dim - 1]
     if plan.mesh_free:
-        return count * (1, 0.5, 0.3)[plan.dim - 1]
+        return count * (1, 0.6, 0.3)[plan.dim - 1]
     if plan.dim == 3 and plan.default_leaves:
-        return {("P", 1): 1500, ("DG", 0): 600}[element]
-    factors = [(1, 1, 1)]
+        return {("P", 1): 1400, ("DG", 0): 500}[element]
+    # By dimension.
     if plan.one_sided:
-        factors.append((0.5, 0.15, 0.06))
+        factors = [(1, 0.3, 0.15)]
     elif plan.weight or plan.order == "smooth" and plan.has_profile:
-        factors.append((1, 0.25, 0.12))
+        factors = [(1.5, 0.5, 0.3)]
     elif plan.cut:
-        factors.append((1, 0.3, 1))
+        factors = [(1.5, 0.6, 1)]
     elif plan.has_profile or plan.integral:
-        factors.append((1, 0.55, 0.45))
+        factors = [(1.5, 0.9, 0.6)]
+    else:
+        factors = [(1.5, 1.2, 0.8)]
     if "smooth" in (plan.order, plan.kappa):
         factors.append((1, 0.7, 0.6))
     if tol < 2e-5:
-        factors.append((1, 0.6, 1))
-    return count * np.prod(factors, axis=0)[plan.dim - 1]
+        factors.append((1, 0.7, 1))
+    return max(count * np.prod(factors, axis=0)[plan.dim - 1], 30)
 
 
 def _element(rng, plan):
@@ -197,7 +199,7 @@ def _element(rng, plan):
     elements = [("P", 1), ("P", 1), *CELLS]
     if plan.mesh_free:
         elements.remove(("DG", 0))  # its only polynomial has no energy
-    if plan.dim == 3 and (plan.one_sided or plan.weight or plan.order == "smooth"):
+    if plan.dim == 3 and (plan.one_sided or plan.weight and plan.order == "smooth"):
         elements = [element for element in elements if element[1] < 2 or plan.mesh_free]
     return pick(rng, elements)
 
@@ -245,10 +247,10 @@ class Problem:
         return frac.NonlocalForm(u, v, self.kernel, exterior=exterior, **options)
 
     def reference(self, accuracy=None):
-        """The exact matrix, by default to a tenth of the least tol, or that of the polynomials."""
+        """The exact matrix, to a tenth of the least tol or better; or that of the polynomials."""
         if self.plan.mesh_free:
             return mesh_free_reference(self.V, self.gamma)
-        accuracy = accuracy or min(self.tols) / 10
+        accuracy = accuracy or min(self.tols) / (100, 20, 10)[self.plan.dim - 1]
         return dense_reference(self.V, self.gamma, accuracy, self.lengths.widest)
 
     def stored_reference(self, folder):

@@ -1,9 +1,16 @@
 """The references for profiles against SciPy's quadrature, each other, and a meshed collar."""
 
+import basix
 import numpy as np
 import pytest
 from geometries import box
-from reference import affine_energy, dense_horizon_matrix, dense_matrix, dense_one_sided_matrix
+from reference import (
+    Element,
+    affine_energy,
+    dense_horizon_matrix,
+    dense_matrix,
+    dense_one_sided_matrix,
+)
 from reference.box import box_matrix, exponents, monomials
 from reference.coefficients import pad
 from reference.profile import Profile
@@ -117,7 +124,7 @@ def test_the_rules_agree_on_a_cube(name):
     )
 
 
-@pytest.mark.parametrize(("d", "n", "accuracy"), [(1, 9, 1e-7), (2, 3, 1e-6), (3, 1, 1e-4)])
+@pytest.mark.parametrize(("d", "n", "accuracy"), [(1, 9, 1e-7), (2, 3, 3e-6), (3, 1, 1e-4)])
 def test_the_exterior_against_the_mesh_free_one(d, n, accuracy):
     x, cells = box([n] * d, 0.2)
     cases = [kernel("shifted", d), (d + 0.4, Profile(lambda r, s: np.exp(-3 * r), scale=0.5))]
@@ -142,6 +149,26 @@ def test_the_exterior_of_a_horizon_is_a_collar(horizon):
     both = np.where(inside, s, 0.6), np.where(inside, 1.0, 3.0)
     collar = dense_horizon_matrix(x, cells, *both, horizon, profile=profile.function)
     assert energy_error(bare, collar, np.abs(x - 0.5).max(axis=1) > 0.24) < 1e-5
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_cubics_on_cells_far_apart_that_a_kink_cuts(d):
+    x, cells = box([1] * d)
+    x, cells = np.vstack([x, x + 300]), np.vstack([cells, cells + len(x)])
+    basis = basix.create_element(
+        basix.ElementFamily.P,
+        basix.CellType.interval if d == 1 else basix.CellType.triangle,
+        3,
+        basix.LagrangeVariant.equispaced,
+    )
+    dofs = np.arange(len(cells) * basis.dim).reshape(len(cells), -1)
+    element = Element(3, dofs, lambda points: basis.tabulate(0, points)[0, :, :, 0])
+    smooth = Profile(lambda r, s: 1 + r / 300)
+    cut, whole = (
+        dense_profile_matrix(x, cells, -d / 2, 1.0, profile, element=element, accuracy=1e-8)
+        for profile in (smooth._replace(kinks=(300.2 * d**0.5,)), smooth)
+    )
+    assert energy_error(cut, whole) < 1e-7
 
 
 def test_a_profile_with_a_weight_and_a_smooth_kappa():

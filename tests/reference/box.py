@@ -9,8 +9,8 @@ from .coefficients import pad
 from .profile import log_rule
 
 # By dimension: Gauss points along each axis in x if coefficients vary, along each axis of
-# directions, and in each panel of log r. They give about 1e-8, 1e-7 and 2e-5.
-_POINTS = {1: (32, 1, 10), 2: (13, 10, 8), 3: (6, 5, 5)}
+# directions, and in each panel of log r. They give about 1e-8, 1e-7 and 1e-4.
+_POINTS = {1: (32, 1, 10), 2: (13, 10, 8), 3: (5, 4, 4)}
 
 
 def exponents(d, degree):
@@ -89,17 +89,19 @@ def box_matrix(d, degree, gamma, profile, *, outside=None, kind="symmetric", uni
         matrix += 2 * _gram(step, weights * forward, step)
         if kind == "one-sided":
             matrix += 2 * _gram(monomials(powers, y), weights * (gamma(y, x, r) - forward), step)
-        if outside is not None:
-            rules = [
-                _radial_rule(profile, *ends, in_radius) for ends in ((0, length), (length, np.inf))
-            ]
-            r, weights = (np.concatenate(parts)[:, None] for parts in zip(*rules, strict=True))
-            for sign in (1, -1):
-                z = sign * direction[:, None, None] / length * np.minimum(r, length)
-                for x, volume in _leaving(d, z, unit):
-                    values = monomials(powers, x)
-                    density = angle * weights * volume * unit_weights * outside(x, r)
-                    matrix += 2 * _gram(values, density, values)
+        if outside is None:
+            continue
+        r, weights = _radial_rule(profile, 0.0, length, in_radius)
+        for sign in (1, -1):
+            z = sign * direction[:, None, None] / length * r[:, None]
+            for x, volume in _leaving(d, z, unit):
+                values = monomials(powers, x)
+                density = weights[:, None] * volume * unit_weights * outside(x, r[:, None])
+                matrix += 2 * angle * _gram(values, density, values)
+        r, weights = _radial_rule(profile, length, np.inf, in_radius)  # here every x leaves
+        values = monomials(powers, unit)
+        density = unit_weights * (weights @ outside(unit, r[:, None]))
+        matrix += 4 * angle * _gram(values, density, values)
     return matrix
 
 

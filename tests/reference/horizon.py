@@ -42,10 +42,13 @@ def _pair_matrices(basis, first, second, dofs_a, dofs_b, shared, sigma, tables, 
     if np.any(sigma[jumps] >= 1) and not plain:
         raise ValueError("functions that jump across a facet need s(x) + s(y) < 1 there")
     lowest = -1 * (shared > 0) if plain else 2 * (shared > 0) - jumps
-    moments = pair_moments(a, b, sigma, lowest, tables)
+    # About z = 0, the monomials of cells that are far apart would cancel.
+    centres = b.mean(axis=1) * (shared == 0)[:, None]
+    moments = pair_moments(a, b, centres, sigma, lowest, tables)
 
     powers = np.array(list(product(range(basis.degree + 1), repeat=4)))
     powers = powers[powers.sum(axis=1) <= basis.degree]
+    b = b - centres[:, None]
     parts = _expansion(basis, a, powers, False), -_expansion(basis, b, powers, True)
     terms = np.concatenate(parts, axis=2)
     gram = moments[:, *np.moveaxis(powers[:, None] + powers, 2, 0)]

@@ -34,7 +34,7 @@ class Tables(NamedTuple):
     weights: np.ndarray  # at the nodes, for one stretch of a ray
     polygons: np.ndarray  # (4, 24, 2) a cell as it is clipped
     overlap: np.ndarray  # by the powers of x1 and x2
-    ray: np.ndarray  # by the powers of r, x1 and x2
+    centre: np.ndarray  # the z about which the present pair's monomials are taken
     profile: np.ndarray  # a factor on the kernel at the DISTANCES; empty for 1
     origin: np.ndarray  # its `ray_moments` up to the horizon, for the powers of r from -sigma on
     limits: np.ndarray  # the least distance that counts, and the horizon
@@ -43,7 +43,7 @@ class Tables(NamedTuple):
     def up_to(cls, top, limits, profile=(), origin=((),)):
         edge, nodes, fine = (np.array(gauss(n)) for n in (top // 2 + 1, top + 3, top + 6))
         lagrange = np.ascontiguousarray(np.linalg.inv(np.vander(nodes[0], increasing=True)))
-        shapes = top + 3, (4, 24, 2), (top + 1,) * 2, (top + 1,) * 3
+        shapes = top + 3, (4, 24, 2), (top + 1,) * 2, 2
         given = (np.array(values, float) for values in (profile, origin, limits))
         return cls(edge, nodes, lagrange, fine, *map(np.zeros, shapes), *given)
 
@@ -177,8 +177,7 @@ def _overlap(a, b, z1, z2, edge, work, out):
 @jit
 def _add_ray(moments, a, b, sigma, lowest, e1, e2, scale, radii, count, tables):
     """Add to the moments, by powers of z1, z2, x1, x2, between radii[:count] in the direction e."""
-    size, ray, overlap = len(tables.weights), tables.ray, tables.overlap
-    ray[:] = 0.0
+    size, top, overlap = len(tables.weights), len(tables.overlap), tables.overlap
     for stretch in range(count - 1):
         r0, r1 = radii[stretch], radii[stretch + 1]
         if r1 - r0 <= 1e-12 * r1:
@@ -192,17 +191,15 @@ def _add_ray(moments, a, b, sigma, lowest, e1, e2, scale, radii, count, tables):
                     break
                 _radial_weights(r0, r1, sigma, lowest, tables)
             w = scale * tables.weights[node]
-            for k in range(len(ray)):
-                for i in range(len(ray) - k):
-                    for j in range(len(ray) - k - i):
-                        ray[k, i, j] += w * overlap[i, j]
-                w *= r
-    for k in range(len(ray)):
-        for m in range(k + 1):
-            factor = e1**m * e2 ** (k - m)
-            for i in range(len(ray) - k):
-                for j in range(len(ray) - k - i):
-                    moments[m, k - m, i, j] += factor * ray[k, i, j]
+            z1, z2 = r * e1 - tables.centre[0], r * e2 - tables.centre[1]
+            for m in range(top):
+                term = w
+                for k in range(top - m if len(a) > 2 else 1):
+                    for i in range(top - m - k):
+                        for j in range(top - m - k - i):
+                            moments[m, k, i, j] += term * overlap[i, j]
+                    term *= z2
+                w *= z1
 
 
 @jit
@@ -250,7 +247,7 @@ def _add_sector(moments, a, b, sigma, lowest, segments, low, high, radii, tables
         end = min(high, low + max(min(behind, ahead / 2), 1e-9))
         width = end - low
         rate = np.arccosh(1 + 2 * max(min(behind, ahead - width) / width, 1.0))
-        n = min(int(2.8 + 10 / rate), 12) + len(tables.ray) - 3
+        n = min(int(2.8 + 10 / rate), 12) + len(tables.overlap) - 3
         for i in range(n):
             angle = low + width * _ANGLE_RULES[n, 0, i]
             e1, e2 = np.cos(angle), np.sin(angle)
@@ -264,17 +261,18 @@ def _add_sector(moments, a, b, sigma, lowest, segments, low, high, radii, tables
 
 
 @jit
-def pair_moments(first, second, sigma, lowest, tables):
+def pair_moments(first, second, centres, sigma, lowest, tables):
     """`lowest` is the power of r with which each integrand starts, or 0 if cells are apart.
 
     With a profile it may also be -1, for cells that touch and an integrand that starts with 1.
     """
-    size = len(tables.ray)
+    size = len(tables.overlap)
     inner, horizon = tables.limits
     moments = np.zeros((len(first), size, size, size, size))
     radii, angles, segments = np.empty(20), np.empty(84), np.empty((18, 4))
     for n in range(len(first)):
         a, b, m = first[n], second[n], moments[n]
+        tables.centre[0], tables.centre[1] = centres[n, 0], centres[n, 1]
         if len(a) == 2:
             for e in (-1.0, 1.0):
                 radii[0], radii[1], count = inner, horizon, 2

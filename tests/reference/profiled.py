@@ -45,8 +45,8 @@ class _Rays(Layers):
         self.top = 2.001 * problem.diameter.max()
         if not shared:
             return
-        # These interpolate, so they need more of the smooth factors' degree than a Gauss rule.
-        self._nodes = gauss(min(polynomial + (3 * problem.degree + 1) // 2 + 1, 18))[0]
+        # These interpolate, so they need twice the degree that integrates the smooth factors.
+        self._nodes = gauss(min(polynomial + 1 + 2 * (problem.degree + problem.varies), 20))[0]
         z, self._z_weights = simplex_rule(shared - 1, polynomial + problem.degree)
         z = np.pad(z, ((0, 0), (0, problem.d + 1 - shared)))
         self.z = np.repeat(z, len(self._nodes), axis=0)
