@@ -174,7 +174,7 @@ def _cell_count(plan, element, tol):
     if plan.mesh_free:
         return count * (1, 0.6, 0.3)[plan.dim - 1]
     if plan.dim == 3 and plan.default_leaves:
-        return {("P", 1): 1400, ("DG", 0): 500}[element]
+        return 1400 if element == ("P", 1) else 1.7 * count
     # By dimension.
     if plan.one_sided:
         factors = [(1, 0.3, 0.15)]
@@ -250,7 +250,9 @@ class Problem:
         """The exact matrix, to a tenth of the least tol or better; or that of the polynomials."""
         if self.plan.mesh_free:
             return mesh_free_reference(self.V, self.gamma)
-        accuracy = accuracy or min(self.tols) / (100, 20, 10)[self.plan.dim - 1]
+        # On tetrahedra the rules for profiles do a hundred times better than they are asked to.
+        margins = (100, 20, 3 if self.plan.has_profile and not self.plan.one_sided else 10)
+        accuracy = accuracy or min(self.tols) / margins[self.plan.dim - 1]
         return dense_reference(self.V, self.gamma, accuracy, self.lengths.widest)
 
     def stored_reference(self, folder):
@@ -469,7 +471,7 @@ class _Drawing:
 
     def two_point(self):
         lengths = self.lengths
-        if self.rng.random() < 0.75:
+        if self.plan.dim == 3 or self.rng.random() < 0.7:
             text, kernel, scale = kernels.two_point(self.rng, lengths)
             gamma = Gamma("two-point", profile=Profile(None, scale=scale), weight=kernel)
         else:
@@ -507,7 +509,7 @@ def family_of(seed):
     return _weighted(np.random.default_rng([seed, 0]), FAMILIES)
 
 
-def draw(seed, family=None, dim=None, size=1.0):
+def draw(seed, family=None, dim=None, element=None, size=1.0):
     """Return a problem; the seed decides all that is not given. `size` scales the cell count.
 
     A problem has a `name`, `tols`, and `ratios()`, the error over each of those.
@@ -520,7 +522,7 @@ def draw(seed, family=None, dim=None, size=1.0):
     rng = np.random.default_rng([seed, 1])
     plan = _plan(rng, family, dim or pick(rng, [1, 1, 2, 2, 2, 3, 3]))
     tols = _tols(rng, plan)
-    element = _element(rng, plan)
+    element = element or _element(rng, plan)
     count = size * _cell_count(plan, element, min(tols))
     shape = _shape(rng, plan, count)
     x, cells = shape(rng, plan.dim, count)
@@ -539,7 +541,7 @@ def draw(seed, family=None, dim=None, size=1.0):
     ):
         overrides = {"leaf_size": max(len(cells) // 32, 4)}
         name += f" in leaves of {overrides['leaf_size']}"
-    least_width = 2.0 if plan.one_sided or plan.dim == 3 else 0.7
+    least_width = 2.0 if plan.one_sided else 1.0 if plan.dim == 3 else 0.7
     problem = Problem(name, plan, V, tols, kernels.Lengths.of(x, cells, least_width), overrides)
     drawing = _Drawing(rng, problem, x[np.unique(cells)])
     if plan.radial:

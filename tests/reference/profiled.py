@@ -223,7 +223,11 @@ def dense_profile_matrix(
     exterior's term of such a profile is good to about 3e-6.
     """
     problem = Problem(x, cells, element, s, kappa, 0.0, weight, accuracy)
-    problem.profile_degree = profile.degree(problem.diameter.max(), accuracy)
+    # Little of a tetrahedron's volume lies near the ends of its longest edge.
+    length = problem.diameter.max() * (0.6 if problem.d == 3 else 1.0)
+    problem.profile_degree = profile.degree(length, accuracy)
+    if callable(kappa):  # the kernel has its root, which is rougher
+        problem.degree += 1 + (problem.d < 3)
     matrix = np.zeros((problem.basis.size,) * 2)
     counts = shared_counts(problem.cells, problem.cells)
     ca, cb, cut = _sorted_pairs(problem, profile, counts)
