@@ -148,7 +148,7 @@ def _plan(rng, family, dim):
         plan.order = plan.order if plan.order == "constant" else "smooth"
         plan.kappa = plan.kappa if plan.kappa == "constant" else "smooth"
     elif dim == 3:
-        dear = plan.weight or plan.one_sided or plan.profile or family == "integral callable"
+        dear = plan.weight or plan.one_sided or plan.profile
         dear = dear or "smooth" in (plan.order, plan.kappa)
         plan.default_leaves = not dear and chance(0.7)
     return plan
@@ -218,6 +218,17 @@ def _shape(rng, plan, count):
     return pick(rng, shapes)
 
 
+def _overrides(plan, element, count):
+    """Smaller leaves, where the usual ones would leave so few cells no far blocks."""
+    if plan.integral or plan.family == "laplacian":  # these take no overrides
+        return {}
+    if plan.dim == 2:
+        few = count < (400 if element == ("P", 1) else 100)
+    else:
+        few = plan.dim == 3 and (plan.mesh_free or not plan.default_leaves)
+    return {"leaf_size": max(count // 32, 4)} if few else {}
+
+
 @dataclass
 class Problem:
     """A form, its conditions, and its kernel as the references take it."""
@@ -235,16 +246,17 @@ class Problem:
 
     def form(self, tol):
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        options = {"tol": tol, "overrides": self.overrides}
         if self.plan.integral:
-            return frac.IntegralForm(u, v, self.kernel, **options)
+            return frac.IntegralForm(u, v, self.kernel, tol=tol)
         if self.kernel is None:
             options = {"exterior_s": self.gamma.exterior[0], "symmetric": not self.plan.one_sided}
             return frac.fractional_laplacian(u, v, self.gamma.s, tol=tol, **options)
-        exterior = self.gamma.exterior and frac.Exterior(*self.gamma.exterior)
-        if self.plan.radial and exterior:
-            exterior = frac.Exterior(kappa=self.gamma.exterior[1])
-        return frac.NonlocalForm(u, v, self.kernel, exterior=exterior, **options)
+        exterior = None
+        if self.plan.exterior:
+            s, kappa = self.gamma.exterior
+            exterior = frac.Exterior(None if self.plan.radial else s, kappa)
+        options = {"exterior": exterior, "tol": tol, "overrides": self.overrides}
+        return frac.NonlocalForm(u, v, self.kernel, **options)
 
     def reference(self, accuracy=None):
         """The exact matrix, to a tenth of the least tol or better; or that of the polynomials."""
@@ -533,13 +545,8 @@ def draw(seed, family=None, dim=None, element=None, size=1.0):
     V = fem.functionspace(shuffled(x, cells, rng), element)
     name = f"{seed}: {family}, {shape.__name__} {plan.dim}D {element[0]}{element[1]}"
     name += f" on {len(cells)} cells"
-    # With the usual leaves, so few cells would have no far blocks.
-    few = plan.dim == 2 and len(cells) < (400 if element == ("P", 1) else 100)
-    overrides = {}
-    if family != "laplacian" and (
-        few or plan.dim == 3 and (plan.mesh_free or not plan.default_leaves)
-    ):
-        overrides = {"leaf_size": max(len(cells) // 32, 4)}
+    overrides = _overrides(plan, element, len(cells))
+    if overrides:
         name += f" in leaves of {overrides['leaf_size']}"
     least_width = 2.0 if plan.one_sided else 1.0 if plan.dim == 3 else 0.7
     problem = Problem(name, plan, V, tols, kernels.Lengths.of(x, cells, least_width), overrides)
