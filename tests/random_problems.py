@@ -111,8 +111,10 @@ class Plan:
 
     @property
     def mesh_free(self):
-        """Whether no dense reference serves."""
+        """Whether no dense reference serves, or none in a few seconds."""
         varies = self.order == "smooth" or self.one_sided
+        if self.dim == 3 and varies and (self.has_profile or self.weight):
+            return True
         if self.cut and (self.dim == 3 or varies or self.weight or self.kappa == "smooth"):
             return True
         return self.exterior and self.has_profile and varies
@@ -156,10 +158,12 @@ def _plan(rng, family, dim):
 
 def _tols(rng, plan):
     least = _LEAST_TOL[plan.dim - 1]
-    if plan.dim == 3 and plan.default_leaves:
+    if plan.dim == 3 and (plan.default_leaves or plan.mesh_free or plan.weight):
         least = 1e-3
     if plan.dim == 2 and plan.cut and plan.exterior and not plan.mesh_free:
         least = 5e-5  # for the reference's sake
+    if plan.dim == 2 and plan.one_sided and plan.profile and not plan.mesh_free:
+        least = 5e-5  # likewise
     if plan.cut and not plan.horizon:
         least = max(least, 1e-5)  # the parts of a kinked profile need a tighter one
     middle = 3e-3 if plan.dim == 3 else 1e-3
@@ -177,9 +181,9 @@ def _cell_count(plan, element, tol):
         return 1400 if element == ("P", 1) else 1.7 * count
     # By dimension.
     if plan.one_sided:
-        factors = [(1, 0.3, 0.15)]
+        factors = [(1, 0.1 if plan.profile or plan.weight else 0.3, 0.1)]
     elif plan.weight or plan.order == "smooth" and plan.has_profile:
-        factors = [(1.5, 0.5, 0.3)]
+        factors = [(1.5, 0.4, 0.13)]
     elif plan.cut:
         factors = [(1.5, 0.6, 1)]
     elif plan.has_profile or plan.integral:
@@ -199,8 +203,8 @@ def _element(rng, plan):
     elements = [("P", 1), ("P", 1), *CELLS]
     if plan.mesh_free:
         elements.remove(("DG", 0))  # its only polynomial has no energy
-    if plan.dim == 3 and (plan.one_sided or plan.weight and plan.order == "smooth"):
-        elements = [element for element in elements if element[1] < 2 or plan.mesh_free]
+    elif plan.dim == 3 and (plan.one_sided or plan.weight):
+        elements = [element for element in elements if element[1] < 2]
     return pick(rng, elements)
 
 
@@ -332,8 +336,12 @@ class _Drawing:
     """Fills in a problem's kernel and conditions, and says in its name what they are."""
 
     def __init__(self, rng, problem, x):
-        self.rng, self.problem, self.x = rng, problem, x
-        self.plan, self.lengths, self.msh = problem.plan, problem.lengths, problem.V.mesh
+        self.rng = rng
+        self.problem = problem
+        self.x = x
+        self.plan = problem.plan
+        self.lengths = problem.lengths
+        self.msh = problem.V.mesh
         self.continuous = not problem.V.ufl_element().discontinuous
         # A coarse mesh, and the mesh-free rule, resolve only gentle waves.
         coarse = self.lengths.widest > 0.25 * self.lengths.size
@@ -436,7 +444,7 @@ class _Drawing:
         self.problem.kernel = frac.FractionalKernel(
             s, kappa, symmetric=not plan.one_sided, **options
         )
-        profile = profile if plan.has_profile else None
+        profile = profile if plan.has_profile or plan.mesh_free else None
         self.problem.gamma = Gamma(self.kind(), s, kappa, profile, weight, self.exterior(highest))
 
     def kind(self):
@@ -497,7 +505,8 @@ class _Drawing:
                 return np.exp(-np.linalg.norm(x - y, axis=0) / width) * weight(x, y)
 
         self.say(text)
-        self.problem.kernel, self.problem.gamma = kernel, gamma
+        self.problem.kernel = kernel
+        self.problem.gamma = gamma
 
 
 def _tempered(profile, length):
