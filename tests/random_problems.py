@@ -547,6 +547,9 @@ def draw(seed, family=None, dim=None, element=None, size=1.0):
     count = size * _cell_count(plan, element, min(tols))
     shape = _shape(rng, plan, count)
     x, cells = shape(rng, plan.dim, count)
+    while len(cells) < 12:  # carving leaves little or nothing of a coarse grid
+        count *= 1.3
+        x, cells = shape(rng, plan.dim, count)
     if not plan.mesh_free:
         x = x * pick(rng, [1, 1, log_uniform(rng, 0.01, 100)])
         if rng.integers(2):
