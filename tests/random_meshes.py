@@ -96,18 +96,18 @@ def neck(rng, dim, count):
 
 def pores(rng, dim, count):
     """A box with many holes, and walls one or two cells thick between them."""
-    period = rng.choice([2, 3]) if dim == 2 else 2
-    width = rng.integers(1, period)
-    share = rng.uniform(0.6, 1)
-    porosity = share * (width / period) ** dim
-
-    def keep(i, half):
-        i = (i + np.floor(half)).astype(int)
-        inner = ((i % period >= period - width) & (i < np.rint(2 * half) - 1)).all(axis=1)
-        present = rng.random(i.max(axis=0) + 1) < share
-        return ~(inner & present[tuple((i // period).T)])
-
-    return _carved(rng, dim, count / (1 - porosity), [rng.uniform(1, dim), 1, 1], keep)
+    wall, width = rng.integers(1, 3, 2) if dim == 2 else (1, 1)
+    period = wall + width
+    blocks = count / math.factorial(dim) / (period**dim - width**dim)
+    across = max(int(blocks ** (1 / dim) - wall / period), 1)
+    along = max(round(blocks / (across + wall / period) ** (dim - 1) - wall / period), 1)
+    holes = np.array([along, across, across][:dim])
+    steps = holes * period + wall
+    x, cells = box(steps, rng.choice([0.0, 0.3 / dim]), rng)
+    block, place = np.divmod((x * steps)[cells].mean(axis=1).astype(int), period)
+    present = rng.random(holes + 1) < rng.uniform(0.7, 1)
+    inside = (place >= wall).all(axis=1) & present[tuple(block.T)]
+    return x * steps / steps.max(), cells[~inside]
 
 
 def cube(rng, dim, count):

@@ -152,7 +152,8 @@ def _plan(rng, family, dim):
     elif dim == 3:
         dear = plan.weight or plan.one_sided or plan.profile
         dear = dear or "smooth" in (plan.order, plan.kappa)
-        plan.default_leaves = not dear and chance(0.7)
+        dear = dear or plan.exterior and plan.has_profile
+        plan.default_leaves = not dear and chance(0.85)
     return plan
 
 
