@@ -25,6 +25,7 @@ from dolfinx_frac._problems.linear import LinearProblem
 from dolfinx_frac._problems.marking import mark
 from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.preconditioner import Preconditioner
+from dolfinx_frac._problems.verify import verify
 from dolfinx_frac._runtime.collective import AccuracyWarning
 
 __version__ = "0.2.0"
@@ -52,5 +53,6 @@ __all__ = [
     "mark",
     "plot_blocks",
     "to_dense",
+    "verify",
     "volume_constraint",
 ]

@@ -19,12 +19,12 @@ from dolfinx_frac._cells.space import Space
 from dolfinx_frac._kernels.families import read_gamma
 from dolfinx_frac._kernels.flux import flux_kernel
 from dolfinx_frac._kernels.kernel import Domain, Gamma
-from dolfinx_frac._quadrature.settings import Settings
+from dolfinx_frac._quadrature.settings import LEAST_SINGLE_TOL, Settings
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
 from dolfinx_frac._runtime.collective import agreed, extent, warn
 
 _FREE_CANCELLATION = 1.1  # the rules have this much room to spare
-_TIGHTEST, _SINGLE = 3e-7, 5e-5  # tolerances: the least that is met at all, and in float32
+_TIGHTEST = 3e-7  # the least tolerance that is met at all
 
 
 class Kernels(NamedTuple):
@@ -42,8 +42,14 @@ def read_kernels(
     fit: Fit,
     tol: float,
     signed: bool,
+    continuous: bool,
 ) -> Kernels:
-    """Read a kernel, which may change sign if ``signed``. Collective."""
+    """Read a kernel. Collective.
+
+    Args:
+        signed: Whether it multiplies a product of functions, and so may change sign.
+        continuous: Whether all functions of the space are.
+    """
     comm, chart = space.comm, geometry.chart
     horizon, tempering = check_term(kernel, exterior)
     horizon, tempering = agreed(comm, "horizon", horizon), agreed(comm, "tempering", tempering)
@@ -52,7 +58,9 @@ def read_kernels(
     if outside is not None:
         orders = min(inside[0], outside), max(inside[1], outside)
     cells = geometry.corners, geometry.diameter, fit.nearness[:, 0], geometry.box
-    options = orders, exterior is not None, signed
+    thinnest = extent(comm, geometry.measure / geometry.diameter ** (space.dim - 1))[0]
+    duffy_power = 0 if signed else 2 if continuous and exterior is None else 1
+    options = orders, exterior is not None, signed, thinnest, duffy_power
     domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol, *options)
     gamma = read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
     power = gamma.kernel.is_power() and gamma.reach == math.inf and not gamma.inner
@@ -90,5 +98,5 @@ def tightened(space: Space, settings: Settings, gamma: Gamma) -> Settings:
     return settings._replace(
         quadrature_tol=max(quadrature, _TIGHTEST),
         compression_tol=max(compression, _TIGHTEST),
-        single_precision=settings.single_precision and compression >= _SINGLE,
+        single_precision=settings.single_precision and compression >= LEAST_SINGLE_TOL,
     )

@@ -11,6 +11,7 @@ from dolfinx_frac._cells.simplices import facets_of, outward_normals
 from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.exchange import Route, offsets
 from dolfinx_frac._survey.boxes import Delivery, around, meeting
+from dolfinx_frac._survey.components import components
 from dolfinx_frac._survey.survey import Survey
 
 _NARROW = 2.0  # in cell diameters; the rules for pairs that are farther apart have room to spare
@@ -35,27 +36,11 @@ def find_gaps(comm: MPI.Comm, geometry: Geometry, survey: Survey) -> Gaps:
     return Gaps(_count_bodies(comm, survey.vertices), narrow)
 
 
-def _components(count: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
-    """Return the number of components of the graph with these edges, and each node's.
-
-    SciPy's graph routines would add 10 MB to each rank, so roots are hooked to lower ones here.
-    """
-    root = np.arange(count)
-    while len(first):
-        np.minimum.at(root, np.maximum(first, second), np.minimum(first, second))
-        while np.any((higher := root[root]) != root):
-            root = higher
-        first, second = root[first], root[second]
-        first, second = first[first != second], second[first != second]
-    roots, part = np.unique(root, return_inverse=True)
-    return len(roots), part
-
-
 def _count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
     """Count the mesh's connected parts, given the owned cells' global vertices. Collective."""
     ids, local = np.unique(vertices, return_inverse=True)
     local = local.reshape(vertices.shape)
-    count, part = _components(len(ids), local[:, :-1].ravel(), local[:, 1:].ravel())
+    count, part = components(len(ids), local[:, :-1].ravel(), local[:, 1:].ravel())
     if comm.size == 1:
         return count
     # The parts that have a vertex meet on one rank, and all ranks learn which of them are joined.
@@ -64,7 +49,7 @@ def _count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
     rows = Route(comm, ids // block).send(np.column_stack([ids, first[comm.rank] + part]))
     ids, part = rows[np.argsort(rows[:, 0], kind="stable")].T
     joins = np.unique(np.column_stack([part[:-1], part[1:]])[ids[:-1] == ids[1:]], axis=0)
-    return _components(first[-1], *np.concatenate(comm.allgather(joins)).T)[0]
+    return components(first[-1], *np.concatenate(comm.allgather(joins)).T)[0]
 
 
 def _has_narrow_gap(comm: MPI.Comm, geometry: Geometry, boundary: np.ndarray) -> bool:

@@ -9,10 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_frac._cells.coefficients import Coefficient, Number, check_coefficient, number
+from dolfinx_frac._kernels.families import families_of
 from dolfinx_frac._kernels.profile import ProfileFunction
 from dolfinx_frac._kernels.weight_probes import WeightFunction
 
 HIGHEST_ORDER = 1 - 1e-7  # closer to 1, the singular integrals can't be told from divergent ones
+_NO_DIFFUSION = (
+    " To keep a region out of the nonlocal term, pose that term on a submesh of the other cells, "
+    "from dolfinx.mesh.create_submesh. Or give the region a small kappa, constant in each cell, "
+    "such as 1e-12 times the rest: it then couples to the rest by the root of that."
+)
+_NO_EXTERIOR = " To let nothing leave the mesh, give no Exterior."
 
 
 def alone() -> bool:
@@ -30,7 +37,9 @@ def check_range(name: str, values: ArrayLike, where: Callable[[int], str] = lamb
         rule = "The order {} must lie in [0, 1)" if order else "{} must be positive and finite"
         rule += " and be at least 1e-7 below 1" * bool(order and HIGHEST_ORDER <= values[i] < 1)
         found = "NaN" if np.isnan(values[i]) else f"{values[i]:.12g}"
-        raise ValueError(f"{rule.format(name)}, but it is {found}{where(i)}.")
+        advice = _NO_DIFFUSION if name == "kappa" and values[i] == 0 else ""
+        advice = _NO_EXTERIOR if name == "Exterior.kappa" and values[i] == 0 else advice
+        raise ValueError(f"{rule.format(name)}, but it is {found}{where(i)}.{advice}")
 
 
 def required_number(value: object, name: str) -> float:
@@ -198,6 +207,5 @@ def check_term(kernel: FractionalKernel, exterior: Exterior | None) -> tuple[flo
 
 def is_plain(kernel: FractionalKernel) -> bool:
     """Tell whether γ is a power of the distance, at all distances."""
-    return (
-        kernel.profile is None and kernel.weight is None and _check_kernel(kernel) == (math.inf, 0)
-    )
+    horizon, tempering = _check_kernel(kernel)
+    return horizon == math.inf and not families_of({**vars(kernel), "tempering": tempering})

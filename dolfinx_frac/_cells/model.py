@@ -69,6 +69,7 @@ class Model(NamedTuple):
     pairing: int = DIFFERENCES
     one_sided: bool = False  # whether γ takes s and κ at x alone, and those vary
     skew_share: float = 1.0  # of tol, for what treats its two directions apart
+    tightening: float = 1.0  # by which a check has divided the quadrature_tol
     flux: Flux | None = None  # if given, the boundary is integrated with this in place of γ
 
     def terms(self) -> list["Model"]:
@@ -79,6 +80,11 @@ class Model(NamedTuple):
     def with_gamma(self, gamma: Gamma) -> "Model":
         """Return the model with another kernel."""
         return self._replace(gamma=gamma, scale=self.scale * (gamma.scale / self.gamma.scale))
+
+    @property
+    def boundary_only(self) -> bool:
+        """Whether only the pairs of a cell and a boundary facet count."""
+        return self.pairing == FLUX
 
     @property
     def must_vanish(self) -> np.ndarray:
@@ -156,7 +162,8 @@ def read_model(
     thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
     fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
-    gamma, fluxes = read_kernels(space, geometry, kernel, exterior, fit, tol, pairing == PRODUCTS)
+    signed = pairing == PRODUCTS
+    gamma, fluxes = read_kernels(space, geometry, kernel, exterior, fit, tol, signed, continuous)
     settings, polynomials = tightened(space, settings, gamma), fit.polynomials
     nearness, orders = fit.nearness, polynomials[:, ORDER_ROW, 0]
     if not averaging:

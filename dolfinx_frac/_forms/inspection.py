@@ -20,8 +20,9 @@ from dolfinx_frac._forms.shell import Axis, Shell, shell_of
 from dolfinx_frac._forms.shell_products import COLUMNS_AT_ONCE
 from dolfinx_frac._forms.shell_view import part_bytes
 from dolfinx_frac._forms.split import Compiler, split_form
-from dolfinx_frac._operator.operator import MASS, SINGULAR, Operator
+from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.sparse_rows import stored_rows
+from dolfinx_frac._operator.stages import MASS, SINGULAR
 from dolfinx_frac._runtime.memory import require_memory
 
 if TYPE_CHECKING:

@@ -75,6 +75,10 @@ class Source:
         """The tolerance that the user gave."""
         return self._tol
 
+    def settings(self, host: Space) -> Settings:
+        """Return what the tolerance and the overrides decide, for a host that has an embedding."""
+        return self._settings[host]
+
     def retuned(self, overrides: Mapping[str, float]) -> "Source":
         """Return the source with more overrides, for passing use: its operators die with it."""
         source = copy.copy(self)

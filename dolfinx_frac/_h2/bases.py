@@ -61,14 +61,25 @@ class LeafBasis(NamedTuple):
     modes: Modes
 
 
+class Leniency(NamedTuple):
+    """Factors on the errors of `Compression`, by cluster, own or remote."""
+
+    skeletons: np.ndarray
+    modes: np.ndarray  # and couplings
+
+
 class NestedBases:
     """Bases of all clusters. A parent's modes are combinations of its children's.
 
+    An operator stores only the first modes of each cluster, which are *kept*. The others are a
+    reserve, by which the error of leaving them out can be measured. Vectors of coefficients have
+    all modes, unless they go with ``kept_passes``.
+
     Attributes:
         leaves: The leaf bases, one for each batch that was given.
-        rank: By cluster, own or remote: the number of its modes.
-        offset: By cluster: where its coefficients start.
-        passes: What a product needs.
+        rank, kept_rank: By cluster, own or remote: the number of its modes, and of the kept ones.
+        offset, kept_offset: By cluster: where its coefficients start.
+        passes, kept_passes: What a product needs.
     """
 
     def __init__(
@@ -80,6 +91,7 @@ class NestedBases:
         batches: list[np.ndarray],
         leaf_points: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]],
         dtype: DTypeLike,
+        leniency: Leniency | None = None,
     ) -> None:
         """Compress from the leaves up. Collective.
 
@@ -88,8 +100,10 @@ class NestedBases:
         """
         self._workers, self._kernel, self._goal = workers, kernel, goal
         clusters, own = partition.clusters, partition.own
+        self._leniency = leniency = leniency or Leniency(*np.ones((2, len(clusters.size))))
         sizes = np.zeros((len(clusters.size), 2), np.int64)
         self.rank, masses = sizes[:, 1], np.zeros(own)
+        self.kept_rank = np.zeros(len(sizes), np.int64)
         points: list[np.ndarray] = [np.zeros((0, 4))] * own
         factors: list[np.ndarray] = [np.zeros(0, dtype)] * own
         found: list[tuple[np.ndarray, Compressed]] = []
@@ -109,72 +123,104 @@ class NestedBases:
                 charges = np.bincount(starts[:-1], masses[children], starts[-1])
             where = clusters.box[rows], partition.reach[rows]
             weights = Weights(charges, np.zeros(len(rows)))
-            result = skeletonise(kernel, goal, given, weights, *where)
+            own_goal = goal._replace(
+                skeleton_tol=goal.skeleton_tol * leniency.skeletons[rows].min(),
+                mode_tol=goal.mode_tol * leniency.modes[rows].min(),
+            )
+            result = skeletonise(kernel, own_goal, given, weights, *where)
             new = result.skeletons
             sizes[rows], masses[rows] = new.sizes, weights.masses
+            self.kept_rank[rows] = result.kept
             i, j = offsets(new.sizes[:, 0]).tolist(), offsets(new.sizes.prod(axis=1)).tolist()
             for k, row in enumerate(rows.tolist()):
-                points[row], factors[row] = (
-                    new.points[i[k] : i[k + 1]],
-                    new.factors[j[k] : j[k + 1]],
-                )
+                points[row] = new.points[i[k] : i[k + 1]]
+                factors[row] = new.factors[j[k] : j[k + 1]]
             return rows, result._replace(skeletons=gathered([]))
 
         workers.run(compress, batches, found.append)
         self.leaves = []
-        for rows, (_, counts, data, probes) in found:
-            layout = np.column_stack([0 * rows, self.rank[rows], 0 * rows, counts])
-            blocks = Blocks(layout.astype(np.int32), data)
+        for rows, result in found:
+            layout = np.column_stack([0 * rows, self.rank[rows], 0 * rows, result.columns])
+            blocks = Blocks(layout.astype(np.int32), result.data)
+            probes = result.probes
             sampled = SampledModes(kernel, probes, blocks) if len(probes.frames) else None
             self.leaves.append(LeafBasis(rows, sampled or ListedModes(blocks)))
-
         found.clear()
         depth = np.where(clusters.child[:own] >= 0, clusters.depth[:own], -1)
         for level in range(max(workers.comm.allgather(int(depth.max(initial=-1)))), -1, -1):
             rows = np.flatnonzero(depth == level)
-            parts = chunks((sizes[clusters.child[rows], 0] + 1) ** 2, _WORK_PER_CHUNK)
-            workers.run(compress, [rows[part] for part in parts], found.append)
-
+            jobs = []
+            for alike in (rows[leniency.modes[rows] == k] for k in np.unique(leniency.modes[rows])):
+                parts = chunks((sizes[clusters.child[alike], 0] + 1) ** 2, _WORK_PER_CHUNK)
+                jobs += [alike[part] for part in parts]
+            workers.run(compress, jobs, found.append)
         mine = gathered(list(range(own)))
         points.clear()
         factors.clear()
         workers.give_back()
-        ghosts = self._catalogue(partition, sizes, mine)
+        ghosts, kept_ghosts = self._catalogue(partition, sizes, mine)
         del mine
-        transfers = StripStore()
-        while found:
-            rows, (_, counts, data, _) = found.pop(0)
-            where = self.offset[rows], self.rank[rows], self.offset[clusters.child[rows]], counts
-            transfers.add(pack_bases(Blocks(np.column_stack(where).astype(np.int32), data)))
+        transfers, kept_transfers = self._transfers(clusters.child, found)
         workers.give_back()
-        self.passes = Passes(
-            transfers.joined(), ghosts, int(self.rank[:own].sum()), int(self.rank.sum())
-        )
+        self.passes = Passes(transfers, ghosts, int(self.rank[:own].sum()), int(self.rank.sum()))
+        kept_sizes = int(self.kept_rank[:own].sum()), int(self.kept_rank.sum())
+        self.kept_passes = Passes(kept_transfers, kept_ghosts, *kept_sizes)
 
-    def _catalogue(self, partition: Partition, sizes: np.ndarray, own: Skeletons) -> Exchange:
-        """Fetch the skeletons of remote partners; return the exchange for their coefficients."""
+    @property
+    def has_reserve(self) -> bool:
+        """Whether there may be more modes than are kept."""
+        return self._goal.reserve < 1
+
+    def _transfers(
+        self, child: np.ndarray, parents: list[tuple[np.ndarray, Compressed]]
+    ) -> tuple[Strips, Strips]:
+        """Store the parents' modes, and the kept ones among them. The list is emptied."""
+        whole, kept = StripStore(), StripStore()
+        is_kept = np.zeros(self.rank.sum(), bool)
+        is_kept[self.kept_coefficients()] = True
+        while parents:
+            rows, result = parents.pop(0)
+            first = child[rows]
+            layout = self.offset[rows], self.rank[rows], self.offset[first], result.columns
+            blocks = Blocks(np.column_stack(layout).astype(np.int32), result.data)
+            whole.add(pack_bases(blocks))
+            if self.has_reserve:
+                width = self.kept_rank[first] + self.kept_rank[first + 1]
+                layout = self.kept_offset[rows], result.kept, self.kept_offset[first], width
+                columns = is_kept[runs(self.offset[first], result.columns)]
+                kept.add(pack_bases(blocks.cut_down(np.column_stack(layout), columns)))
+        transfers = whole.joined()
+        return transfers, kept.joined() if self.has_reserve else transfers
+
+    def _catalogue(
+        self, partition: Partition, sizes: np.ndarray, own: Skeletons
+    ) -> tuple[Exchange, Exchange]:
+        """Fetch the skeletons of remote partners.
+
+        Returns the exchanges for their coefficients, and for the kept ones.
+        """
         comm, remote = self._workers.comm, np.unique(partition.far[partition.far >= partition.own])
+        owner = partition.owner[remote]
 
         def table() -> np.ndarray:
-            starts = [offsets(n)[:-1] for n in (*sizes.T, sizes.prod(axis=1))]
-            return np.column_stack([starts[0], sizes[:, 0], starts[1], sizes[:, 1], starts[2]])
+            counts = *sizes.T, sizes.prod(axis=1), self.kept_rank
+            points, modes, factors, kept = (offsets(n)[:-1] for n in counts)
+            return np.column_stack([points, counts[0], modes, counts[1], factors, kept, counts[3]])
 
-        owner = partition.owner[remote]
-        theirs = Exchange(comm, owner, partition.row[remote]).pull(table())
-        sizes[remote] = theirs[:, [1, 3]]
-        points, modes, factors = (
-            Exchange(comm, np.repeat(owner, count), runs(first, count))
-            for first, count in zip(
-                theirs.T[::2], (*sizes[remote].T, sizes[remote].prod(axis=1)), strict=True
-            )
-        )
+        def exchange(first: np.ndarray, count: np.ndarray) -> Exchange:
+            return Exchange(comm, np.repeat(owner, count), runs(first, count))
+
+        theirs = Exchange(comm, owner, partition.row[remote]).pull(table()).T
+        sizes[remote] = theirs[[1, 3]].T
+        self.kept_rank[remote] = theirs[6]
+        points = exchange(theirs[0], theirs[1]).pull(own.points)
+        factors = exchange(theirs[4], theirs[1] * theirs[3]).pull(own.factors)
         self._known = Catalogue(
-            table(),
-            np.concatenate([own.points, points.pull(own.points)]),
-            with_padding(own.factors, factors.pull(own.factors)),
+            table(), np.concatenate([own.points, points]), with_padding(own.factors, factors)
         )
         self.offset = self._known.table[:, 2]
-        return modes
+        self.kept_offset = self._known.table[:, 5]
+        return exchange(theirs[2], theirs[3]), exchange(theirs[5], theirs[6])
 
     def serving(self, kernel: Kernel, share: float) -> "NestedBases":
         """Return the bases for another kernel that they span, with a share of the coupling_tol."""
@@ -183,20 +229,35 @@ class NestedBases:
         result._goal = self._goal._replace(coupling_tol=share * self._goal.coupling_tol)
         return result
 
+    def kept_coefficients(self) -> np.ndarray:
+        """Return where the coefficients of the kept modes lie among all."""
+        return runs(self.offset, self.kept_rank)
+
     def coefficients(self, rows: np.ndarray) -> np.ndarray:
         """Return where the coefficients of these clusters lie."""
         return runs(self.offset[rows], self.rank[rows])
 
-    def couplings(self, pairs: np.ndarray, slope: bool = False) -> Strips:
-        """Evaluate γ, or if ``slope`` -γ ln r, on far blocks. Collective."""
-        pairs, tol = pairs[self.rank[pairs].all(axis=1)], self._goal.coupling_tol
-        blocks = StripStore()
-        self._workers.run(
-            lambda part: couple(self._kernel, self._known, pairs[part], tol, slope),
-            chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK),
-            blocks.add,
-        )
-        return blocks.joined()
+    def couplings(self, pairs: np.ndarray, slope: bool = False) -> tuple[Strips, Strips]:
+        """Evaluate γ, or if ``slope`` -γ ln r, on far blocks. Collective.
+
+        Returns the blocks between the kept modes, and the more accurate ones between all modes.
+        """
+        pairs = pairs[self.rank[pairs].all(axis=1)]
+        tols = self._goal.coupling_tol * self._leniency.modes[pairs].min(axis=1)
+        stores = StripStore(), StripStore()
+
+        def evaluate(part: slice) -> tuple[Strips, Strips]:
+            given = self._known, pairs[part], tols[part]
+            return couple(self._kernel, *given, self._goal.reserve, slope)
+
+        def collect(result: tuple[Strips, Strips]) -> None:
+            for store, strips in zip(stores, result, strict=True):
+                store.add(strips)
+
+        jobs = chunks(self.rank[pairs].prod(axis=1), _ENTRIES_PER_CHUNK)
+        self._workers.run(evaluate, jobs, collect)
+        kept = stores[0].joined()
+        return kept, stores[1].joined() if self.has_reserve else kept
 
     def potentials(self, pairs: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return what the second clusters of pairs induce on the first. Collective.

@@ -45,6 +45,15 @@ class Blocks(NamedTuple):
             _take_rows(self, k, count, part.data)
         return parts
 
+    def cut_down(self, layout: np.ndarray, columns: np.ndarray) -> "Blocks":
+        """Return smaller blocks: the first rows of each, and the columns in a mask.
+
+        The mask has the columns of all blocks end to end.
+        """
+        out = Blocks.zeros(layout, self.data.dtype)
+        _cut_down(self, columns, out)
+        return out
+
     def times(self, x: np.ndarray) -> np.ndarray:
         """Multiply each row of x by the block diagonal matrix of the blocks, wherever they are."""
         out = np.empty((len(x), self.layout[:, 1].sum()))
@@ -68,6 +77,19 @@ def _take_rows(blocks: Blocks, first: int, step: int, out: np.ndarray) -> None:
                 out[unsigned(target + j)] = blocks.data[unsigned(source + i * n + j)]
             target += n
         source += m * n
+
+
+@compiled
+def _cut_down(blocks: Blocks, columns: np.ndarray, out: Blocks) -> None:
+    source = target = first = 0
+    for b in range(len(blocks.layout)):
+        m, n = signed(blocks.layout[b, 1]), signed(blocks.layout[b, 3])
+        for i in range(out.layout[b, 1]):
+            for j in range(n):  # a column that is left out is overwritten by the next
+                out.data[unsigned(target)] = blocks.data[unsigned(source + i * n + j)]
+                target += columns[unsigned(first + j)]
+        source += m * n
+        first += n
 
 
 @compiled

@@ -8,6 +8,7 @@ error, so all but the first rows are rounded to whole multiples of a fraction of
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dolfinx_frac._h2.strips import Strips, magnitude, pack_strip, strip_bytes
 from dolfinx_frac._kernels.kernel import (
@@ -43,7 +44,9 @@ _QUANTUM = 1 / 24
 class Catalogue(NamedTuple):
     """The skeletons of all clusters that this rank knows."""
 
-    table: np.ndarray  # (clusters, 5) first point, points, first mode, modes, start of the factor
+    # (clusters, 7): first point, points, first mode, modes, start of the factor; and in the
+    # numbering of the modes that are kept for storage, the first of those and their number
+    table: np.ndarray
     points: np.ndarray
     factors: np.ndarray
 
@@ -83,15 +86,18 @@ def _evaluate(kernel: Kernel, known: Catalogue, pairs: np.ndarray, k: int, work:
 @internal
 def _cut_strips(
     block: np.ndarray,
+    step: int,
     where: tuple[int, int, int, int],
     tol: float,
     out: Strips,
     strips: int,
     at: int,
 ) -> tuple[int, int]:
-    """Append the strips of a padded block; return the new numbers of strips and of bytes."""
+    """Append the strips of a block with rows ``step`` apart; return the new counts of ``out``.
+
+    Those are of its strips and of its bytes. The columns after the block's last are overwritten.
+    """
     row, m, column, n = where
-    step = padded_length(n)
     for j in range(0, n, SHORT):
         height, width, dropped = m, min(SHORT, n - j), 0.0
         for i in range(m if width < SHORT else 0):
@@ -125,12 +131,14 @@ def _couple(
     kernel: Kernel,
     known: Catalogue,
     pairs: np.ndarray,
-    tol: float,
+    tols: np.ndarray,
+    reserve: float,
     slope: bool,
     work: _Workspace,
-    out: Strips,
-) -> tuple[int, int]:
-    strips = at = 0
+    kept: Strips,
+    whole: Strips,
+) -> tuple[tuple[int, int], tuple[int, int]]:
+    of_kept = of_whole = 0, 0
     block, half, values = work.products[0], work.products[1], work.values
     for k in range(len(pairs)):
         a, b = known.table[pairs[k, 0]], known.table[pairs[k, 1]]
@@ -146,17 +154,41 @@ def _couple(
         wide, step = groups * LANES, padded_length(b[3])
         multiply(known.factors[a[4] :], (1, a[3]), block, wide, (a[3], a[1], b[1]), half, wide)
         multiply(half, (wide, 1), known.factors[b[4] :], b[3], (a[3], b[1], b[3]), block, step)
-        strips, at = _cut_strips(block, (a[2], a[3], b[2], b[3]), tol * typical, out, strips, at)
-    return strips, at
+        tol = tols[k] * typical
+        if reserve < 1.0:
+            where = a[2], a[3], b[2], b[3]
+            of_whole = _cut_strips(block, step, where, reserve * tol, whole, *of_whole)
+        if a[6]:
+            of_kept = _cut_strips(block, step, (a[5], a[6], b[5], b[6]), tol, kept, *of_kept)
+    return of_kept, of_whole
 
 
-def couple(kernel: Kernel, known: Catalogue, pairs: np.ndarray, tol: float, slope: bool) -> Strips:
-    """Evaluate γ, or if ``slope`` -γ ln r, between pairs of clusters."""
-    modes, work = known.table[pairs, 3], _Workspace.allocate(kernel, known, pairs)
+def couple(
+    kernel: Kernel,
+    known: Catalogue,
+    pairs: np.ndarray,
+    tols: np.ndarray,
+    reserve: float,
+    slope: bool,
+) -> tuple[Strips, Strips]:
+    """Evaluate a kernel between pairs of clusters.
+
+    Args:
+        tols: By pair, the error of the block between the kept modes.
+        reserve: The share of that for the block between all modes. If 1, that block is left out.
+        slope: Whether to take -γ ln r in place of γ.
+
+    Returns:
+        The blocks between the kept modes, and those between all modes.
+    """
+    modes = known.table[pairs, 3]
     counts = modes[:, 1] // SHORT + 1
-    out = Strips.empty(counts.sum(), 4 * SHORT * counts @ (modes[:, 0] + 1))
-    strips, nbytes = _couple(kernel, known, pairs, tol, slope, work, out)
-    return out.between((0, strips), (0, nbytes))
+    room = counts.sum(), 4 * SHORT * counts @ (modes[:, 0] + 1)
+    out = Strips.empty(*room), Strips.empty(*room)
+    work = _Workspace.allocate(kernel, known, pairs)
+    used = _couple(kernel, known, pairs, tols, reserve, slope, work, *out)
+    kept, whole = (o.between((0, n), (0, nbytes)) for o, (n, nbytes) in zip(out, used, strict=True))
+    return kept, whole
 
 
 @compiled
@@ -205,3 +237,15 @@ def sum_directly(
     )
     _sum_directly(kernel, known, pairs, charges, work, sums, out)
     return slice(first, end), out
+
+
+def kernel_between(kernel: Kernel, x: np.ndarray, y: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Return γ (m, groups, n) between groups of nearby points (groups, n, 4) and points (m, 4)."""
+    groups, n = x.shape[:2]
+    table = np.zeros((groups + 1, 7), np.int64)
+    table[:, 0] = n * np.arange(groups + 1)
+    table[:, 1] = [n] * groups + [len(y)]
+    known = Catalogue(table, np.concatenate([x.reshape(-1, 4), y]), np.zeros(0, dtype))
+    pairs = np.column_stack([np.arange(groups), np.full(groups, groups)])
+    units = np.eye(len(y), len(known.points), groups * n)
+    return sum_directly(kernel, known, pairs, units)[1].reshape(len(y), groups, n)

@@ -97,12 +97,16 @@ def write_modes(
     weights: Array,
     skeleton: Array,
     unit: float,
-    tol: float,
+    tols: tuple[float, float],
     work: Orthogonalisation,
     basis: Array,
     factor: Array,
-) -> tuple[int, float]:
-    """Turn padded rows into modes, given L and the columns' orders; return count and mass."""
+) -> tuple[int, int, float]:
+    """Turn padded rows into modes, given L and the columns' orders.
+
+    ``tols`` are the squares that may be dropped: for good, and then from what is stored. Returns
+    the number of modes, how many of them are kept for storage, and the mass.
+    """
     rank, lower, scales, mean = len(skeleton), work.lower, work.scales, mean_order(skeleton)
     step, wide = padded_length(rank), padded_length(columns)
     for k in range(columns):
@@ -110,13 +114,13 @@ def write_modes(
     _powers(unit, scales, columns)
     substitute(lower, step, False, rows, wide, (rank, columns))
     mass = centre_modes(rows, lower, (rank, columns), scales, weights, work.spare)
-    modes, dropped = rank, 0.0
-    while modes > 0:
-        for i in range(modes - 1, rank):
-            dropped += lower[i * step + modes - 1] ** 2
-        if dropped > tol:
-            break
-        modes -= 1
+    modes = kept = rank
+    dropped = 0.0
+    for last in range(rank - 1, -1, -1):
+        for i in range(last, rank):
+            dropped += lower[i * step + last] ** 2
+        modes = last if dropped <= tols[0] else modes
+        kept = last if dropped <= tols[1] else kept
     substitute(work.pivots, step, True, lower, step, (rank, modes))
     for i in range(modes):
         for k in range(0, columns, LANES):
@@ -125,4 +129,4 @@ def write_modes(
         scale = unit ** (skeleton[i, 3] - mean)
         for k in range(0, modes, LANES):
             store(factor, i * modes + k, load(lower, i * step + k) * scale)
-    return modes, mass
+    return modes, kept, mass

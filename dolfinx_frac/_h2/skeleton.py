@@ -49,12 +49,14 @@ class Compression(NamedTuple):
     sampling: bool = True  # whether a subset may stand for a leaf's points
     floor: float = 0.0  # a factor of the kernel counts as at least this large
     even: bool = False  # whether distant proxies matter as much as close ones
+    reserve: float = 1.0  # modes and couplings are found to this share of their errors
 
 
 class Compressed(NamedTuple):
     """The bases of some clusters."""
 
     skeletons: Skeletons
+    kept: Array  # by cluster: how many of its modes `Compression.mode_tol` calls for
     columns: Array  # by cluster: how many points, proxies or children's modes its modes combine
     data: Array  # a block (modes, columns) for each
     probes: Probes  # with no frames, unless they are sampled leaves
@@ -207,12 +209,10 @@ def _skeletonise(
                 kernel, probes, c, group, m, *sources, sampling.probing, sampling.potentials
             )
             charges, group, out.columns[c] = sampling.potentials, group + m // LANES, m
-        targets, tol = (
-            (out.data[basis_at:], out.skeletons.factors[factor_at:]),
-            goal.mode_tol**2 * m,
-        )
-        modes, mass = write_modes(
-            rows, columns, charges, skeleton, place.unit, tol, square, *targets
+        targets = out.data[basis_at:], out.skeletons.factors[factor_at:]
+        tols = (goal.reserve * goal.mode_tol) ** 2 * m, goal.mode_tol**2 * m
+        modes, out.kept[c], mass = write_modes(
+            rows, columns, charges, skeleton, place.unit, tols, square, *targets
         )
         out.skeletons.sizes[c, 0], out.skeletons.sizes[c, 1], weights.masses[c] = rank, modes, mass
         picked, factor_at = picked + rank, factor_at + rank * modes
@@ -259,7 +259,7 @@ def skeletonise(
     data, factors = np.empty((2, room + PADDING), dtype)
     found = Skeletons(np.zeros((len(boxes), 2), np.int64), np.empty_like(given.points), factors)
     probes = Probes.allocate(len(boxes) * sampled, len(boxes) * proxies * sampled, dtype)
-    out = Compressed(found, columns * (not sampled), data, probes)
+    out = Compressed(found, np.zeros(len(boxes), np.int64), columns * (not sampled), data, probes)
     _skeletonise(
         kernel,
         goal._replace(skeleton_tol=goal.skeleton_tol * (_SUBSET_TOL if sampled else 1.0)),
@@ -278,6 +278,7 @@ def skeletonise(
         Skeletons(
             found.sizes, found.points[: points.sum()].copy(), factors[: points @ modes].copy()
         ),
+        out.kept,
         out.columns,
         with_padding(data[: modes @ out.columns]),
         Probes(probes.frames, probes.points[:groups].copy(), probes.levels[:groups].copy()),

@@ -16,9 +16,13 @@ class TwoWay(NamedTuple):
     backward: Strips
 
     @classmethod
-    def mirrored(cls, strips: Strips) -> "TwoWay":
-        """Return the symmetric matrix of these blocks and their transposes."""
-        return cls(strips, strips)
+    def mirrored(cls, strips: Strips, sign: int = 1) -> "TwoWay":
+        """Return the matrix of these blocks and their transposes: symmetric, or skew for -1."""
+        if sign == 1:
+            return cls(strips, strips)
+        table = strips.table.copy()
+        table["scale"] *= sign
+        return cls(strips, strips._replace(table=table))
 
     @property
     def symmetric(self) -> bool:

@@ -22,12 +22,16 @@ FAMILIES: dict[str, Callable[[Gamma, Any, Domain], Gamma]] = {
 }
 
 
+def families_of(attributes: Mapping[str, object]) -> list[str]:
+    """Return the names of the families that a kernel with these attributes belongs to."""
+    return [name for name in FAMILIES if attributes.get(name) not in (None, 0)]
+
+
 def read_gamma(attributes: Mapping[str, object], horizon: float, domain: Domain) -> Gamma:
     """Return the kernel that has these attributes. Collective."""
     gamma = Gamma(Power(domain.dim), horizon / domain.length, np.zeros(len(domain.diameter)))
     if domain.orders[0] < 0:
         gamma = gamma._replace(rays=Rays((2 * domain.orders[0], 2 * domain.orders[1])))
-    for name, apply in FAMILIES.items():
-        if attributes.get(name) not in (None, 0):
-            gamma = apply(gamma, attributes[name], domain)
+    for name in families_of(attributes):
+        gamma = FAMILIES[name](gamma, attributes[name], domain)
     return gamma

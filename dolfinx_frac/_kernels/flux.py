@@ -14,7 +14,7 @@ from dolfinx_frac._kernels.kernel import Domain, Gamma, Radial
 from dolfinx_frac._kernels.kinks import Term
 from dolfinx_frac._kernels.power import Power
 from dolfinx_frac._kernels.profile import tabulated, warn_of_roughness
-from dolfinx_frac._kernels.spectrum import Spectrum, order_nodes
+from dolfinx_frac._kernels.spectrum import Spectrum
 from dolfinx_frac._runtime.collective import extent, together
 from dolfinx_frac._simd.lanes import Array
 
@@ -30,12 +30,12 @@ def flux_kernel(gamma: Gamma, domain: Domain) -> Gamma:
     It is meant for the domain's orders, each raised to LEAST_ORDER.
     """
     sizes = extent(domain.comm, domain.diameter)
-    widest = float(np.linalg.norm(np.ptp(domain.box, axis=0)))
-    end, orders = min(gamma.reach, widest), np.maximum(domain.orders, LEAST_ORDER)
+    end = min(gamma.reach, domain.widest)
+    orders = np.maximum(domain.orders, LEAST_ORDER)
     with together(domain.comm):
         term = Term(_flux_profile(gamma, end, min(domain.orders[1], 0.0)), end, gamma.extends)
         raised = domain._replace(orders=(float(orders[0]), float(orders[1])))
-        spectrum = Spectrum.of(term.profile, order_nodes(raised.orders, 3), end, sizes[0], widest)
+        spectrum = Spectrum.of(term.profile, end, sizes[0], raised)
         base = Gamma(Power(domain.dim), gamma.horizon, np.zeros(len(domain.diameter)), gamma.scale)
         base = base._replace(fade=gamma.fade, cancellation=gamma.cancellation)
         result, error = tabulated(base, term, spectrum, sizes, raised)

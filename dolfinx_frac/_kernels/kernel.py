@@ -115,7 +115,23 @@ class Domain(NamedTuple):
     orders: tuple[float, float]  # for a profile: the range of s, on the mesh and off it
     exterior: bool  # whether γ also counts between the mesh and the space around it
     signed: bool  # whether γ may be negative
+    thinnest: float  # the least height of any cell
+    duffy_power: int  # the least p for which a Duffy map has t^(p - 1 - σ): 2 if nothing jumps
     touching: tuple[float, float] | None = None  # that of touching pairs' means, if it is less
+
+    @property
+    def widest(self) -> float:
+        """The diameter of the box."""
+        return float(np.linalg.norm(np.ptp(self.box, axis=0)))
+
+    @property
+    def least_exponent(self) -> float:
+        """The β for which the distances below r hold at most r^β of a power kernel's energy.
+
+        Where a jump would have infinite energy, no function may have one.
+        """
+        exponent = self.duffy_power - 2 * self.orders[1]
+        return exponent if exponent > 0 else exponent + 1
 
 
 type Radial = Callable[[Array, Array], Array]  # n distances and m orders to values (n, m)
@@ -137,6 +153,7 @@ class Gamma(NamedTuple):
     # up to the horizon, also beyond the mesh.
     profile: Radial | None = unit_profile
     rays: Rays = POWER_RAYS
+    wide: bool = False  # whether its table spans more values or distances than float32 holds
     fade: float = math.inf  # beyond this distance γ is negligible, and has no edge to resolve
     inner: tuple["Gamma", ...] = ()  # further terms to be added: one for each kink, or a skew part
     cancellation: float = 1.0  # the size of these terms, or of |γ|, over that of the sum

@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 from dolfinx_frac._kernels.kernel import Domain, Gamma, Radial
 from dolfinx_frac._kernels.kinks import BEYOND, Term, find_kinks, smooth_terms
 from dolfinx_frac._kernels.resolution import rays_of, variation_across
-from dolfinx_frac._kernels.spectrum import DEPTH, Spectrum, order_nodes
+from dolfinx_frac._kernels.spectrum import (
+    LEAST_DEPTH,
+    LOOKAHEAD,
+    Spectrum,
+    order_nodes,
+    probing_distances,
+)
 from dolfinx_frac._kernels.table import tabulate
 from dolfinx_frac._kernels.tabulated import Tabulated
 from dolfinx_frac._runtime.callables import real_values
@@ -21,6 +27,9 @@ type ProfileFunction = Callable[[Array, Array], ArrayLike]
 
 FARTHEST = 1e4  # in diameters of the mesh: with an exterior, the table reaches this far
 _TABLE_SHARE = 0.01  # of tol
+# Float32 holds a profile up to this many times its typical value, and if it changes by less than
+# this share of that between 0 and this share of a cell.
+_SINGLE_RANGE, _SINGLE_CHANGE, _SINGLE_BLUR = 2.0**16, 1e-3, 1e-5
 _ROUNDING = 1e-9  # of the largest value: a negative one that is taken for zero
 # Pairs of distances at which a profile has its leading power; the second, if it overflows there.
 _TINY = 2.0 ** np.array([[-200.0, -190.0], [-50.0, -45.0]])
@@ -62,12 +71,30 @@ def leading_power(function: ProfileFunction, s: float) -> float:
     return math.inf
 
 
-def _checked(function: ProfileFunction, domain: Domain) -> Radial:
-    """Return the function in the scaled unit. It raises for values that are not allowed."""
+def _closest(function: ProfileFunction, finest: float, domain: Domain) -> float:
+    """Return the least distance at which a formula may be called: it may overflow close to 0.
+
+    One that breaks down where every table needs it is left to raise its error there.
+    """
+    r = probing_distances(finest / 4)
+    distance, order = np.meshgrid(r * domain.length, order_nodes(domain.orders, 3), indexing="ij")
+    values = evaluate_profile(function, distance.ravel(), order.ravel()).reshape(distance.shape)
+    valid = ((np.abs(values) < 1e250) & (domain.signed | (values >= 0))).all(axis=1)
+    if valid.all():
+        return r[-1]
+    return r[max(np.argmin(valid) - 3, LEAST_DEPTH - 2)]
+
+
+def _checked(function: ProfileFunction, closest: float, domain: Domain) -> Radial:
+    """Return the function in the scaled unit, and constant below a distance.
+
+    It raises for values that are not allowed.
+    """
     largest = 0.0
 
     def profile(r: Array, s: Array) -> Array:
         nonlocal largest
+        r = np.maximum(r, closest)
         distance, order = (x.ravel() for x in np.meshgrid(r * domain.length, s, indexing="ij"))
         values = evaluate_profile(function, distance, order)
         finite = np.isfinite(values)
@@ -88,16 +115,17 @@ def _checked(function: ProfileFunction, domain: Domain) -> Radial:
 
 def shape(gamma: Gamma, function: ProfileFunction, domain: Domain) -> Gamma:
     """Multiply a radial kernel by f(r, s). Collective."""
-    comm, profile = domain.comm, _checked(function, domain)
-    sizes, widest = extent(comm, domain.diameter), float(np.linalg.norm(np.ptp(domain.box, axis=0)))
-    end = min(gamma.horizon, widest * (FARTHEST if domain.exterior else 1.0))
+    comm = domain.comm
+    sizes = extent(comm, domain.diameter)
+    end = min(gamma.horizon, domain.widest * (FARTHEST if domain.exterior else 1.0))
     with together(comm):
         if (power := max(leading_power(function, s) for s in domain.orders)) > 0:
             raise ValueError(
                 f"profile is too singular: it grows like r^-{power:.3g} near r = 0. Add half of "
                 "that power to s, which must stay below 1, or use a RadialKernel."
             )
-        spectrum = Spectrum.of(profile, order_nodes(domain.orders, 3), end, sizes[0], widest)
+        profile = _checked(function, _closest(function, min(sizes[0], end), domain), domain)
+        spectrum = Spectrum.of(profile, end, sizes[0], domain)
         if not spectrum.values.any():
             raise ValueError("profile is zero at all distances on this mesh; it must not be.")
         terms, horizon, fade = _terms(profile, spectrum, gamma.horizon, end, domain)
@@ -166,7 +194,8 @@ def tabulated(
     counts = min(base.reach, term.end, spectrum.r[-1])
     end, tol = min(counts, spectrum.widest), domain.tol / base.cancellation
     values = term.profile(spectrum.r[spectrum.r <= counts], spectrum.orders)
-    close = values[spectrum.r[: len(values)] <= end][-len(values) // 3 :]
+    r = spectrum.r[: len(values)]
+    close = values[(r <= end) & (r >= min(spectrum.finest, end) / 16)]
     typical = float(close.flat[np.argmax(np.abs(close))] or np.abs(values).max() or 1.0)
     below = base.profile
 
@@ -183,16 +212,22 @@ def tabulated(
     )
     if np.abs(values / typical - 1).max() < 1e-13:
         return result, 0.0
-    span = DEPTH * min(spectrum.finest, end), BEYOND * counts
-    table = tabulate(profile, span, domain.orders, scale, _TABLE_SHARE * tol)
+    nearest = min(spectrum.r[0], 2.0**-LEAST_DEPTH * min(spectrum.finest, end))
+    table = tabulate(profile, (nearest, BEYOND * counts), domain.orders, scale, _TABLE_SHARE * tol)
     steps = 2.0 ** (np.arange(table.bins.first, table.bins.end) / 2)
     variation, roughness = variation_across(term.profile, spectrum, end, domain.diameter, tol)
-    lengths = min(sizes[0], end) / 2, min(1.5 * sizes[1], end)
+    deep = spectrum.depth > LEAST_DEPTH
+    lengths = min(domain.thinnest, end) / 2, min(1.5 * sizes[1], end)
+    ends = nearest * 2.0 ** (-LOOKAHEAD * deep), steps[0]
+    rays = rays_of(profile, scale, lengths, ends, domain.touching or domain.orders)
+    start, blurred = rays.at(np.array([0.0, _SINGLE_BLUR]))
+    steep = np.abs(start - blurred).max() > _SINGLE_CHANGE
     result = result._replace(
         kernel=Tabulated.of(base.kernel, table.bins, table.terms, spectrum.importance(steps)),
         variation=base.variation + variation,
         profile=lambda r, s: below(r, s) * profile(r, s),
-        rays=rays_of(profile, lengths, domain.touching or domain.orders),
+        rays=rays,
+        wide=bool(deep or steep or np.abs(table.terms).max() > _SINGLE_RANGE),
         fingerprint=result.fingerprint + hashlib.sha1(table.terms.tobytes()).digest(),
     )
     return result, max(table.error, roughness)

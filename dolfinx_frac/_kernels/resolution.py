@@ -1,12 +1,13 @@
 """How hard a smooth profile is to integrate across a cell, and along the rays of a Duffy map."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_frac._kernels.kernel import Radial
-from dolfinx_frac._kernels.rays import NODES, ORDERS, Rays
+from dolfinx_frac._kernels.rays import ORDERS, Rays, sample_points
 from dolfinx_frac._kernels.spectrum import Spectrum
 from dolfinx_frac._simd.lanes import Array
 
@@ -14,6 +15,7 @@ _DEGREE = 24  # of the interpolant on a segment
 _CLOSEST = 0.4  # the sides of a piece, in cell diameters
 _SINGULAR = 0.3  # the rules for a power of r resolve modes up to this times ρ^-j
 _SPACING = 1 / 32  # of distant segments, over their distance
+_MOST_LENGTHS = 16  # of rays
 
 
 def equivalent_rate(modes: Array, tol: float) -> float:
@@ -56,11 +58,28 @@ def _modes(profile: Radial, spectrum: Spectrum, end: float, diameter: float) -> 
     return (modes * (modes > resolved)).max(axis=1)
 
 
-def rays_of(profile: Radial, sizes: tuple[float, float], orders: tuple[float, float]) -> Rays:
-    """Sample a profile along rays whose lengths span a range."""
-    count = min(int(math.log2(sizes[1] / sizes[0])) + 2, 8)
-    r = NODES[:, None] * np.geomspace(*sizes, count)
-    values = profile(r.ravel(), np.linspace(*orders, ORDERS if orders[1] > orders[0] else 1))
-    values = values.reshape(len(NODES), -1)
-    values = values / (np.abs(values).max(axis=0) + 1e-300)
-    return Rays((2 * orders[0], 2 * orders[1]), values.tobytes())
+def rays_of(
+    profile: Radial,
+    scale: Callable[[Array], Array],
+    lengths: tuple[float, float],
+    nearest: tuple[float, float],
+    orders: tuple[float, float],
+) -> Rays:
+    """Sample a profile along rays.
+
+    Args:
+        profile: The function itself, and not its table.
+        scale: What its error is measured against, by distance.
+        lengths: The range of the rays' lengths.
+        nearest: The distance down to which it is to be sampled, and that at which its table ends.
+        orders: The range of s.
+    """
+    count = min(int(2 * math.log2(lengths[1] / lengths[0])) + 2, _MOST_LENGTHS)
+    length = np.geomspace(*lengths, count)
+    octaves = math.ceil(math.log2(lengths[1] / nearest[0]))
+    r = np.maximum(sample_points(octaves)[:, None] * length, nearest[0])
+    s = np.linspace(*orders, ORDERS if orders[1] > orders[0] else 1)
+    values = profile(r.ravel(), s).reshape(*r.shape, len(s)) / scale(length)[:, None]
+    table_ends = np.repeat(nearest[1] / length, len(s))
+    sigma = 2 * orders[0], 2 * orders[1]
+    return Rays(sigma, values.tobytes(), octaves, tuple(table_ends.tolist()))

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_frac._kernels.kernel import Radial
+from dolfinx_frac._kernels.kernel import Domain, Radial
 from dolfinx_frac._simd.lanes import Array
 
 PER_OCTAVE = 256  # samples
-DEPTH = 2.0**-24  # the least distance that is told from 0, over that of the finest cell
+# In octaves below the finest cell: how far a table reaches at least and at most, and how much
+# farther the profile is looked at to tell what that leaves out.
+LEAST_DEPTH, _MOST_DEPTH, LOOKAHEAD = 24, 150, 40
+_LEFT_BELOW = 0.01  # of tol: the share of the energy that a table may miss below its end
 _STEP = math.log(2) / PER_OCTAVE
 _OUTER_SHARE = 0.03  # a narrow mesh has only a part of a point's distant partners
 _FAINT = 1e-3  # of tol: the share of the energy that a fading kernel may lose
@@ -28,6 +31,25 @@ def order_nodes(orders: tuple[float, float], count: int) -> Array:
     return (low + high) / 2 + (high - low) / 2 * chebyshev.chebpts1(count if high > low else 1)
 
 
+def probing_distances(finest: float) -> Array:
+    """Return the distances, by falling octave, at which a profile is followed towards 0."""
+    return finest * 2.0 ** -np.arange(_MOST_DEPTH + LOOKAHEAD + 1)
+
+
+def _depth(values: Array, exponent: float, tol: float) -> int:
+    """Return the octave below which a profile may be taken for constant.
+
+    ``values`` are those at the `probing_distances`, and the octave k holds 2^(-k exponent) of a
+    constant profile's energy.
+    """
+    share = np.exp2(-exponent * np.arange(len(values)))
+    depths = np.arange(LEAST_DEPTH, _MOST_DEPTH + 1)
+    below = np.arange(len(values)) > depths[:, None]
+    missed = np.einsum("dk,dks->ds", below * share, np.abs(values - values[depths, None]))
+    too_shallow = (missed > _LEFT_BELOW * tol * (share @ np.abs(values))).any(axis=1)
+    return min(depths[too_shallow].max(initial=LEAST_DEPTH - 1) + 1, _MOST_DEPTH)
+
+
 class Spectrum(NamedTuple):
     """Samples of a profile, by distance and then by order."""
 
@@ -37,18 +59,20 @@ class Spectrum(NamedTuple):
     finest: float  # the shortest wavelength, or the kernel's range if that is less
     widest: float  # the longest: the mesh's diameter
     scale: Array
+    depth: int  # of the first sample, in octaves below the finest cell
 
     @classmethod
-    def of(
-        cls, profile: Radial, orders: Array, end: float, finest: float, widest: float
-    ) -> "Spectrum":
-        """Sample a profile below the distance ``end``."""
+    def of(cls, profile: Radial, end: float, finest: float, domain: Domain) -> "Spectrum":
+        """Sample a profile from the distance ``end`` down to where it has settled or faded."""
+        orders = order_nodes(domain.orders, 3)
         finest = min(finest, end)
-        count = int(math.log(end / (DEPTH * finest)) / _STEP)
+        probes = profile(probing_distances(finest / 2), orders)
+        depth = _depth(probes, domain.least_exponent, domain.tol)
+        count = int(math.log(end / finest) / _STEP) + depth * PER_OCTAVE
         r = end * np.exp(-_STEP * np.arange(count - 0.5, 0, -1))
-        self = cls(r, orders, profile(r, orders), finest, widest, np.zeros(0))
+        self = cls(r, orders, profile(r, orders), finest, domain.widest, np.zeros(0), depth)
         self = self._replace(finest=min(finest, self.fade(1.0)))
-        return self._replace(scale=self._scale())
+        return self._replace(scale=self._scale(domain.least_exponent))
 
     def _density(self, values: Array) -> Array:
         """Return each sample's energy at the longest wavelength."""
@@ -61,15 +85,16 @@ class Spectrum(NamedTuple):
         beyond = np.cumsum((density / square)[::-1], axis=0)[::-1]
         return np.cumsum(density, axis=0), beyond * square
 
-    def _scale(self) -> Array:
+    def _scale(self, exponent: float) -> Array:
         from scipy.ndimage import maximum_filter1d
 
         inner, outer = self._energies(self.values)
-        fair = (inner + _OUTER_SHARE * outer) / self._density(np.ones(1)) * _STEP
-        # Below the finest cell, a Duffy map has t to at least this power.
-        sigma, first = 2 * self.orders.max(), np.searchsorted(self.r, self.finest / 2)
-        power = min(-sigma, 1) if sigma < 0 else 1 - sigma % 1
-        fair[:first] = fair[first] * (self.r[first] / self.r[:first, None]) ** power
+        first = np.searchsorted(self.r, self.finest / 2)
+        fair = (inner + _OUTER_SHARE * outer) * _STEP
+        fair[first:] /= self._density(np.ones(1))[first:]
+        # Below the finest cell, the share of the energy falls as it does in a Duffy map.
+        growth = np.minimum(exponent * np.log(self.r[first] / self.r[:first, None]), 400.0)
+        fair[:first] = fair[first] * np.exp(growth)
         envelope = maximum_filter1d(np.abs(self.values), PER_OCTAVE // 8, axis=0)
         return np.maximum(envelope, fair) + 1e-300
 
@@ -91,7 +116,8 @@ class Spectrum(NamedTuple):
     def energy_ratio(self, sizes: Array) -> float:
         """Return how much more energy than the profile other samples have, at any wavelength."""
         theirs, own = (np.add(*self._energies(values)) for values in (sizes, self.values))
-        return float((theirs / own)[self.r >= self.finest / 2].max())
+        resolved = self.r >= self.finest / 2
+        return float((theirs[resolved] / own[resolved]).max())
 
     def norm_ratio(self, sizes: Array, dim: int) -> float:
         """Return about the norm of a convolution with other samples, over that with the profile."""

@@ -45,7 +45,8 @@ class Tabulated(NamedTuple):
     def of(cls, base: Kernel, bins: Bins, terms: Array, importances: Array) -> "Tabulated":
         """Return the kernel for a table."""
         squares, flat = (2.0**bins.first, 2.0**bins.end * _BELOW_ONE), terms.ravel()
-        return cls(base, bins, squares, (flat.astype(np.float32), flat), importances)
+        single = flat.clip(-1e30, 1e30).astype(np.float32)  # unused for a `Gamma.wide` kernel
+        return cls(base, bins, squares, (single, flat), importances)
 
     @property
     def spare_per_pair(self) -> int:
@@ -100,5 +101,5 @@ class Tabulated(NamedTuple):
 
     @inlined
     def importance(self, distance: float) -> float:
-        at = min(max(int(2 * np.log2(distance)) - self.bins.first, 0), len(self.importances) - 1)
+        at = min(max(int(2 * np.log2(distance) - self.bins.first), 0), len(self.importances) - 1)
         return self.base.importance(distance) * self.importances[at]

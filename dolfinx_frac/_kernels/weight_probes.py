@@ -25,6 +25,8 @@ _KEPT = 10_000  # pairs on which a compiled formula is verified
 _SEGMENTS = 400  # at least this many are sampled for each size of cell
 _DEGREE = 14  # of the interpolant on a segment
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
+_APPROACHED, _DIRECTIONS = 1000, 4  # cells whose centres are approached, and from how many sides
+_APPROACH = 1e-3  # the length of an approach, in cell diameters
 _FLOOR = 0.03  # of a(x, x): the variation of smaller values is measured against this
 
 
@@ -109,6 +111,7 @@ def probe_weight(weight: Weight) -> Probes:
                 "weight is zero wherever it was sampled; it must be positive somewhere."
             )
     horizon = min(weight.horizon, _support(weight, x, y, values, typical))
+    _check_limit(weight._replace(horizon=horizon), typical)
     variation = _variation(weight._replace(horizon=horizon))
     kept = np.random.default_rng(0).integers(x.shape[1] or 1, size=min(x.shape[1], _KEPT))
     pairs = domain.physical(x[:, np.tile(kept, 2)]), domain.physical(np.c_[y[:, kept], x[:, kept]])
@@ -173,6 +176,54 @@ def _support(weight: Weight, x: Array, y: Array, values: Array, typical: float) 
     least, most = extent(comm, (high * distance[ended])[abrupt])
     revives = extent(comm, distance[values > 0])[1] > most
     return most if math.isclose(least, most, rel_tol=1e-8) and not revives else math.inf
+
+
+def _limits(weight: Weight, rays: "_Rays", length: Array) -> Array:
+    """Extrapolate a(x, y) to x = y, from points x on the first stretch of each ray."""
+    nodes = np.linspace(0.2, 1.0, 5)
+    at_zero = np.linalg.inv(np.vander(nodes, increasing=True))[0]
+    distance = nodes[:, None] * length
+    return at_zero @ weight.anywhere(rays.at(distance), rays.at(0 * distance)).reshape(5, -1)
+
+
+def _check_limit(weight: Weight, typical: float) -> None:
+    """Refuse a weight whose limit as y -> x depends on the direction, and warn if it has none.
+
+    The rules for touching cells take a(x, x) for that limit. Collective.
+    """
+    domain = weight.domain
+    count = len(domain.diameter)
+    cells = np.repeat(np.arange(0, count, count // _APPROACHED + 1), _DIRECTIONS)
+    rays = _rays(domain, cells, np.random.default_rng(0))
+    length = _APPROACH * np.minimum(domain.diameter[cells], weight.horizon)
+    length = np.minimum(length, rays.room)
+    missed = np.zeros(1)
+    with together(domain.comm):
+        if count:
+            far, close = (
+                _limits(weight, rays, share * length).reshape(-1, _DIRECTIONS) for share in (1, 0.1)
+            )
+            allowed = domain.tol / 4 * np.maximum(np.abs(close).max(axis=1), _FLOOR * typical)
+            spread = np.ptp(close, axis=1)
+            # A weight like |x - y|^(1/2) in some direction has a limit, if a slow one.
+            for i in np.flatnonzero((spread > allowed) & (spread > np.ptp(far, axis=1) / 2))[:1]:
+                x = domain.physical(rays.start[[i * _DIRECTIONS]].T).ravel()
+                raise NotImplementedError(
+                    f"weight depends on the direction of y - x, and has no limit as y -> x: at "
+                    f"x = {x} it tends to values from {close[i].min():.6g} to "
+                    f"{close[i].max():.6g}. A weight must be smooth at x = y. For a distance "
+                    "|A (x - y)| with a constant matrix A, map the mesh by A, and multiply kappa "
+                    "by 1 / det(A)^2."
+                )
+            centres = rays.start[::_DIRECTIONS].T
+            misses = np.abs(far - weight.anywhere(centres, centres)[:, None]).max(axis=1)
+            missed = np.nan_to_num(misses / allowed)
+    message = (
+        "The weight has a kink or a jump at x = y, or changes there on a scale far below the "
+        f"cells, so tol = {domain.tol:g} may be missed. Give a factor that depends on the distance "
+        "alone as profile=, and make the rest smooth."
+    )
+    warn(domain.comm, message if missed.max() > 1 else None)
 
 
 def _variation(weight: Weight) -> Array:

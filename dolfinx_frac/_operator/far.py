@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
-from dolfinx_frac._h2.bases import LeafBasis, NestedBases, Passes
+from dolfinx_frac._h2.bases import LeafBasis, Leniency, NestedBases, Passes
 from dolfinx_frac._h2.blocks import PADDING, Blocks
 from dolfinx_frac._h2.product import BOTH, add_product
 from dolfinx_frac._h2.skeleton import Compression
@@ -16,14 +16,14 @@ from dolfinx_frac._h2.tree import ACTIVE, FACET
 from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._operator.layout import Layout
-from dolfinx_frac._quadrature.settings import compression_goal
+from dolfinx_frac._quadrature.settings import compression_goal, compression_leniency
 from dolfinx_frac._quadrature.simplex import exact_degree, monomials, simplex_rule
 from dolfinx_frac._runtime.collective import extent
-from dolfinx_frac._runtime.exchange import runs
+from dolfinx_frac._runtime.exchange import offsets, runs
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _POINTS_PER_BATCH = 32_000
-_MIDDLE_RANGE = np.array([4.0, 1.0])  # from (s, amplitude) to log2 of sqrt(κ) r^-s at r = 1/16
+_RESERVE = 0.25  # see `Compression.reserve`
 
 
 class Points(NamedTuple):
@@ -47,6 +47,7 @@ class View(NamedTuple):
     kernel: Kernel
     powers: tuple[float, float] = (0.0, 1.0)  # a weight's log2, by the order and log2 amplitude
     outside: bool = True  # whether the order and the amplitude of the facets count
+    spanning: Kernel | None = None  # what the bases are built from, if they must serve more
     refine: Callable[[Compression], Compression] = lambda goal: goal
 
 
@@ -54,15 +55,22 @@ class FarField:
     """Nested bases on a layout's quadrature points.
 
     Attributes:
+        view: What it takes for γ.
+        leniency: By cluster, the factors on the goal's errors.
+        goal: What the bases were built for.
         between_cells, to_exterior: The far blocks of either sort, as pairs of clusters.
     """
 
     def __init__(
-        self, workers: Workers, layout: Layout, margin: float = 0.0, view: View | None = None
+        self, workers: Workers, layout: Layout, view: View, measured: bool = False
     ) -> None:
-        """Compress the clusters, for orders up to ``margin`` beyond the mesh's. Collective."""
+        """Compress the clusters. Collective.
+
+        If the caller will have the error ``measured`` against the energy, the bases count on the
+        energy of the near field, and hold a reserve of modes for that measurement.
+        """
         self._workers, self._layout, self._space = workers, layout, layout.model.space
-        self._view = view = view or View(layout.model.gamma.kernel)
+        self.view = view
         partition, leaves, criteria = layout.partition, layout.leaves, layout.rules.criteria
         self._clusters = clusters = partition.clusters
         self._degree = np.zeros(partition.own, np.int64)
@@ -81,24 +89,22 @@ class FarField:
             return points.x.reshape(-1, 4), points.weight.ravel(), counts
 
         model, counted = layout.model, view.outside | (layout.simplices.kind != FACET)
-        means = layout.simplices.polynomials[counted, :, 0]
-        low, high = extent(self._space.comm, means @ _MIDDLE_RANGE)
-        contrast, orders = 2 ** min(high - low, 100), extent(self._space.comm, means[:, ORDER_ROW])
-        accuracy = compression_goal(
-            self._space.dim, model.settings, orders, contrast, model.gaps.bodies, model.averaging
-        )
-        goal = Compression(*accuracy, orders[0] - margin, orders[1] + margin, model.chart.span)
-        # Sampled leaves have missed tol on several bodies with a contrast in κ.
-        goal = goal._replace(sampling=model.gaps.solid and model.contrast < 3)
-        arguments = partition, batches, leaf_points, layout.precision.blocks
-        self.bases = NestedBases(workers, view.kernel, view.refine(goal), *arguments)
+        orders = extent(self._space.comm, layout.simplices.polynomials[counted, ORDER_ROW, 0])
+        accuracy = compression_goal(self._space.dim, model.settings, orders)
+        goal = Compression(*accuracy, *orders, model.chart.span)
+        self.goal = view.refine(goal._replace(reserve=_RESERVE if measured else 1.0))
+        octaves = np.log2(clusters.length / model.settings.leaf_size) / self._space.dim
+        self.leniency = Leniency(*compression_leniency(orders[0] * measured, octaves))
+        arguments = partition, batches, leaf_points, layout.precision.blocks, self.leniency
+        self.bases = NestedBases(workers, view.spanning or view.kernel, self.goal, *arguments)
+        self.bases = self.bases.serving(view.kernel, 1.0)
         outside = clusters.kind[partition.far[:, 1]] == FACET
         self.between_cells, self.to_exterior = partition.far[~outside], partition.far[outside]
 
     def seen_as(self, view: View, share: float) -> "FarField":
         """Return the field with other weights, and the bases of `NestedBases.serving`."""
         result = copy.copy(self)
-        result._view, result.bases = view, self.bases.serving(view.kernel, share)
+        result.view, result.bases = view, self.bases.serving(view.kernel, share)
         return result
 
     def _kind(self, rows: np.ndarray) -> int:
@@ -117,28 +123,42 @@ class FarField:
         x = simplices.corners[rows].reshape(-1, 12) @ np.kron(barycentric.T, np.eye(3, 4))
         x = x.reshape(len(rows), len(weights), 4)
         order, level = (simplices.polynomials[rows, k, :terms] for k in (ORDER_ROW, AMPLITUDE_ROW))
-        x[:, :, 3], (by_order, by_amplitude) = order @ table, self._view.powers
+        x[:, :, 3], (by_order, by_amplitude) = order @ table, self.view.powers
         amplitude = np.exp2((by_order * order + by_amplitude * level) @ table)
         weight = amplitude * simplices.measure[rows, None] * weights
         return Points(rows, barycentric, self._space.element.values(barycentric), x, weight)
 
-    def dof_bases(self) -> list[Strips]:
-        """Return the leaf bases on slots, which follow the coefficients in a vector. Collective."""
-        layout, bases = self._layout, self.bases
-        parts: list[Strips] = []
+    def dof_bases(self) -> tuple[Passes, Passes]:
+        """Return passes that start at the slots, which follow the coefficients in a vector.
 
-        def project(leaf: LeafBasis) -> Strips:
+        The first have the kept modes, and the second all. Collective.
+        """
+        layout, bases = self._layout, self.bases
+        kept: list[Strips] = []
+        whole: list[Strips] = []
+
+        def project(leaf: LeafBasis) -> list[Strips]:
             rows, points = leaf.rows, self.points(leaf.rows)
-            columns = bases.passes.size + layout.slots.start[rows], layout.slots.length[rows]
-            where = np.column_stack([bases.offset[rows], bases.rank[rows], *columns])
-            out = Blocks.zeros(where, layout.precision.blocks)
+            start, width = layout.slots.start[rows], layout.slots.length[rows]
+            where = bases.offset[rows], bases.rank[rows], bases.passes.size + start, width
+            out = Blocks.zeros(np.column_stack(where), layout.precision.blocks)
             slots = layout.slots.of_cells[points.rows]
             leaf.modes.project(points.x, points.weight, points.basis, slots, out)
-            return pack_bases(out)
+            if not bases.has_reserve:
+                return [pack_bases(out)]
+            start = bases.kept_passes.size + start
+            where = bases.kept_offset[rows], bases.kept_rank[rows], start, width
+            cut = out.cut_down(np.column_stack(where), np.ones(width.sum(), bool))
+            return [pack_bases(cut), pack_bases(out)]
+
+        def collect(result: list[Strips]) -> None:
+            for parts, strips in zip((kept, whole), result, strict=False):
+                parts.append(strips)
 
         cells = [leaf for leaf in bases.leaves if self._kind(leaf.rows) != FACET]
-        self._workers.run(project, cells, parts.append)
-        return parts
+        self._workers.run(project, cells, collect)
+        passes = bases.kept_passes.from_below(kept)
+        return passes, bases.passes.from_below(whole) if bases.has_reserve else passes
 
     def gathered(
         self, facets: bool, count: int, density: Callable[[Points], np.ndarray]
@@ -166,14 +186,19 @@ class FarField:
         return potentials
 
     def sweep_constant(self, from_slots: Passes, couplings: TwoWay) -> np.ndarray:
-        """Do as `sweep` for the constant 1, given passes with the `dof_bases`. Collective."""
-        size = self.bases.passes.size
+        """Do as `sweep` for the constant 1, with the kept modes alone. Collective.
+
+        ``from_slots`` are the first of the `dof_bases`.
+        """
+        size = self.bases.kept_passes.size
         x, y = np.zeros(size + len(self._layout.slots.dofs) + PADDING), np.zeros(size + PADDING)
         x[size:] = 1.0
         from_slots.up(x)
         couplings.add_product(x, y)
-        self.bases.passes.down(y)
-        return y[None]
+        self.bases.kept_passes.down(y)
+        potentials = np.zeros((1, self.bases.passes.size + PADDING))
+        potentials[0, self.bases.kept_coefficients()] = y[:size]
+        return potentials
 
     def sweep_from_facets(self, charges: np.ndarray) -> np.ndarray:
         """Do as `sweep` does with the couplings of `to_exterior`, without them. Collective."""
@@ -181,9 +206,24 @@ class FarField:
 
     def sweep_once(self, charges: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """Do so from the second clusters of some far blocks to the first. Collective."""
-        passes, charges, potentials = self.bases.passes, charges.copy(), np.zeros_like(charges)
+        charges = charges.copy()
+        for x in charges:
+            self.bases.passes.up(x)
+        return self._induced(charges, pairs)
+
+    def sweep_both_ways(self, charges: np.ndarray) -> np.ndarray:
+        """Do as `sweep` with all far blocks and no couplings, for few charges. Collective."""
+        passes, pairs = self.bases.passes, self._layout.partition.far
+        charges = charges.copy()
         for x in charges:
             passes.up(x)
+        nonzero = offsets(charges[:, : passes.size].any(axis=0))
+        charged = nonzero[self.bases.offset + self.bases.rank] > nonzero[self.bases.offset]
+        pairs = np.concatenate([pairs[charged[pairs[:, 1]]], pairs[charged[pairs[:, 0]], ::-1]])
+        return self._induced(charges, pairs[np.argsort(pairs[:, 0], kind="stable")])
+
+    def _induced(self, charges: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        passes, potentials = self.bases.passes, np.zeros_like(charges)
         potentials[:, : passes.size] = self.bases.potentials(pairs, charges)
         for y in potentials:
             passes.down(y)

@@ -9,8 +9,10 @@ import numpy as np
 
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.simplices import AMPLITUDE_ROW, ORDER_ROW
+from dolfinx_frac._h2.skeleton import Compression
+from dolfinx_frac._operator.audit import audited_far_field
 from dolfinx_frac._operator.exterior import boundary_charges, outward_flux
-from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.far import FarField, Points, View
 from dolfinx_frac._operator.layout import Layout, lay_out
 from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._pairs.sensitivity import Sensitivity
@@ -50,8 +52,17 @@ def polynomial_gradient(
         separated = near.separated()
         moments = separated.moments + near.touching(separated.touching, lambda *_: None)[1]
         total = moments.sum(axis=0).reshape(-1, 2, len(steps))
-        total += _far_moments(FarField(workers, layout, _ORDER_MARGIN), layout, values, len(steps))
+        near.warn_of_unresolved()
+        far = audited_far_field(workers, layout, View(model.gamma.kernel, refine=_widened))
+        total += _far_moments(far, layout, values, len(steps))
         return 2 * model.scale * layout.transport.back(total)[:n]
+
+
+def _widened(goal: Compression) -> Compression:
+    return goal._replace(
+        lowest_order=goal.lowest_order - _ORDER_MARGIN,
+        highest_order=goal.highest_order + _ORDER_MARGIN,
+    )
 
 
 def _far_moments(far: FarField, layout: Layout, dofs: np.ndarray, terms: int) -> np.ndarray:
@@ -68,7 +79,7 @@ def _far_moments(far: FarField, layout: Layout, dofs: np.ndarray, terms: int) ->
     if boundary is not None:
         sources.append((boundary_charges(layout, far), far.to_exterior))
     potentials = [
-        far.sweep(charges, far.bases.couplings(pairs, derived))
+        far.sweep(charges, far.bases.couplings(pairs, derived)[0])
         for charges, pairs in sources
         for derived in (False, True)
     ]

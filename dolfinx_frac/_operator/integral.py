@@ -7,14 +7,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_frac._cells.model import Model
-from dolfinx_frac._h2.strips import Strips
 from dolfinx_frac._h2.two_way import TwoWay
-from dolfinx_frac._operator.audit import audited_far_field
-from dolfinx_frac._operator.layout import Layout, lay_out
+from dolfinx_frac._operator.assembly import Assembly
+from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._operator.near import FROM_CELLS, NearField
-from dolfinx_frac._operator.operator import FAR, NEAR, SINGULAR, Operator, list_blocks
-from dolfinx_frac._operator.size import check_size
 from dolfinx_frac._operator.smooth import SmoothPart
 from dolfinx_frac._operator.sparse import (
     Entries,
@@ -23,44 +19,37 @@ from dolfinx_frac._operator.sparse import (
     row_sums,
     symmetric_matrix,
 )
-from dolfinx_frac._operator.strength import nodal_strength
-from dolfinx_frac._pairs.stiffness import Stiffness
+from dolfinx_frac._operator.stages import NEAR, SINGULAR
+from dolfinx_frac._operator.steps import FarFields
+from dolfinx_frac._operator.strength import Strength
 from dolfinx_frac._runtime.exchange import Exchange
-from dolfinx_frac._runtime.workers import Workers
 
 
-def build_integral(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
-    """Assemble B and K; M is zero. Collective."""
-    space = model.space
+class IntegralAssembly(Assembly):
+    """B and K of an integral form. M is zero."""
 
-    def both_ways(blocks: Strips) -> TwoWay:
-        if not model.gamma.skew:
-            return TwoWay.mirrored(blocks)
-        table = blocks.table.copy()
-        table["scale"] *= -1
-        return TwoWay(blocks, blocks._replace(table=table))
+    def _scale(self) -> float:
+        return -self._model.scale / 2
 
-    with workers.stage("cluster tree"):
-        layout = lay_out(model, passive)
-        check_size(layout)
-        dofs = Exchange.by_global_index(space.comm, space.owned, layout.slots.dofs)
-    with workers.stage(FAR):
-        far, couplings = audited_far_field(workers, layout)
-        passes, table = far.bases.passes.from_below(far.dof_bases()), list_blocks(layout, far)
-        del far
-    with workers.stage(NEAR):
-        near = NearField(workers, layout, Stiffness(space.element.basis))
-        blocks, _, touching = near.separated()
-        slots = len(layout.slots.dofs)
-        smooth = SmoothPart(
-            passes, both_ways(blocks.forward), both_ways(couplings), dofs, slots, -model.scale / 2
-        )
-    with workers.stage(SINGULAR):
-        singular = _touching_matrix(layout, near, touching, dofs)
-    mass, strength = symmetric_matrix(space, [], np.zeros(space.owned), 1.0), nodal_strength(model)
-    strength = strength._replace(log_root=np.full(space.owned, -700.0))  # it is no diffusion
-    seconds = dict(workers.seconds)
-    return Operator(singular, (smooth,), mass, passive, model.must_vanish, strength, seconds, table)
+    def _nodal_strength(self) -> Strength:
+        strength = super()._nodal_strength()
+        return strength._replace(log_root=np.full(len(strength.order), -700.0))  # no diffusion
+
+    def _integrate_far_density(self, layout: Layout, fields: FarFields) -> None:
+        pass
+
+    def _integrate_near_field(self) -> tuple[TwoWay, PETSc.Mat]:
+        with self._workers.stage(NEAR):
+            near = self._steps.near(self._workers, self.layout)
+            blocks, _, touching = near.separated()
+        with self._workers.stage(SINGULAR):
+            singular = _touching_matrix(self.layout, near, touching, self._dofs)
+            near.warn_of_unresolved()
+        return TwoWay.mirrored(blocks.forward, -1 if self._model.gamma.skew else 1), singular
+
+    def _mass(self, smooth: SmoothPart) -> PETSc.Mat:
+        space = self._model.space
+        return symmetric_matrix(space, [], np.zeros(space.owned), 1.0)
 
 
 def _touching_matrix(

@@ -14,7 +14,7 @@ from dolfinx_frac._operator.slots import Slots, number_slots
 from dolfinx_frac._operator.transport import Clustered, Transport, cluster, find_halo
 from dolfinx_frac._quadrature.demands import Demands, build_rules
 from dolfinx_frac._quadrature.duffy import CONTINUOUS, DISCONTINUOUS, EXTERIOR
-from dolfinx_frac._quadrature.horizon import best_accuracy
+from dolfinx_frac._quadrature.horizon import TIGHT_TOL, best_accuracy
 from dolfinx_frac._quadrature.rough import roughened
 from dolfinx_frac._quadrature.rules import Rules
 from dolfinx_frac._quadrature.settings import safety_factor
@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     partition: Partition
     slots: Slots
     transport: Transport
+    demands: Demands
     rules: Rules
     precision: Precision
 
@@ -44,16 +45,17 @@ def lay_out(model: Model, passive: np.ndarray, gradient: bool = False) -> Layout
     stretch = extent(comm, (own.diameter**dim / own.measure)[own.kind != FACET])[1]
     local = local_stretch(model.space)
     precision = choose_precision(model, own, tree, clustered.leaves, stretch, local)
-    rules = choose_rules(model, model.space.element.degree, own, stretch, local, gradient)
+    demands = read_demands(model, model.space.element.degree, own, stretch, local, gradient)
+    rules = rules_for(model, demands)
 
     cell_ratio = rules.criteria.ratio[0, dim, rules.criteria.far_degree]
     ranges = model.gamma.reach, model.gamma.edge, model.pairing != FLUX
     separation = Separation(settings.admissibility, cell_ratio, *ranges)
-    return with_halo(model, clustered, partition_blocks(comm, tree, separation), rules, precision)
+    return with_halo(model, clustered, partition_blocks(comm, tree, separation), demands, precision)
 
 
 def with_halo(
-    model: Model, clustered: Clustered, partition: Partition, rules: Rules, precision: Precision
+    model: Model, clustered: Clustered, partition: Partition, demands: Demands, precision: Precision
 ) -> Layout:
     """Fetch the remote leaves of the near blocks, and number the slots. Collective."""
     (own, _, route, order), leaves = clustered, clustered.leaves
@@ -72,7 +74,8 @@ def with_halo(
         partition,
         slots,
         transport,
-        rules,
+        demands,
+        rules_for(model, demands),
         precision,
     )
 
@@ -85,16 +88,30 @@ def _contacts(model: Model) -> tuple[int, ...]:
     return tuple(contact for contact, found in present.items() if found)
 
 
-def choose_rules(
+def rules_for(model: Model, demands: Demands) -> Rules:
+    """Return the rules that meet the demands, less what the model's settings spare."""
+    rules, spared = build_rules(demands), model.settings.spared_degrees
+    return roughened(rules, demands.degree, spared) if spared else rules
+
+
+def read_demands(
     model: Model, degree: int, simplices: Simplices, stretch: float, local: float, gradient: bool
-) -> Rules:
-    """Return those for an element's degree, and stretches as in `choose_precision`. Collective."""
+) -> Demands:
+    """Return what the rules must serve, and warn if they can't. Collective.
+
+    Args:
+        degree: That of the element.
+        simplices: This rank's own.
+        stretch, local: As in `choose_precision`.
+        gradient: Whether the derivative with respect to the coefficients is wanted.
+    """
     dim = model.space.dim
     gap = model.gaps.narrow and degree < 2  # rules for higher degrees have room to spare
     aspect = stretch ** (1 / max(dim - 1, 1))
     quadratic = (dim, degree) == (3, 2) and not model.jumps and model.gaps.solid
     plain = model.averaging or quadratic
     unlimited = model.gamma.reach == math.inf
+    tol = model.settings.quadrature_tol * model.tightening
     demands = Demands(
         dim,
         degree,
@@ -110,13 +127,13 @@ def choose_rules(
         gradient=gradient,
         declining=model.gamma.declines and unlimited and model.pairing == DIFFERENCES,
         power=model.gamma.kernel.is_power() and not model.one_sided,
+        tight=min(model.settings.tol, 5 * model.settings.quadrature_tol) < TIGHT_TOL,
         rays=model.gamma.rays,
+        radial=model.gamma.profile is not None,
         edge=model.gamma.edge < math.inf,
         skew_share=model.skew_share if model.one_sided else None,
     )
-    rules, tol = build_rules(demands), demands.tol
-    if model.settings.spared_degrees:
-        rules = roughened(rules, degree, model.settings.spared_degrees)
+    rules = build_rules(demands)
     size = extent(model.space.comm, simplices.diameter)[1] / model.gamma.horizon
     if demands.edge and tol < 0.999 * (best := best_accuracy(dim, rules.cut, size)):
         message = (
@@ -132,4 +149,4 @@ def choose_rules(
             "profile has a power of r in it, make that part of the singularity."
         )
         warn(model.space.comm, message)
-    return rules
+    return demands

@@ -71,8 +71,9 @@ class NearField:
     ) -> None:
         gamma, rules, dim = layout.model.gamma, layout.rules, layout.model.space.dim
         steps = monomial_steps(dim, TOP_FIT_DEGREE)
+        radial = gamma.profile is not None
         self._task = Task(
-            dim, gamma.kernel, integrand, rules.simplex, steps, weighting or Jointly()
+            dim, gamma.kernel, integrand, rules.simplex, steps, weighting or Jointly(), radial
         )
         self._range = range_of(gamma, rules.cut)
         self._slicer, self._quadratures = slicer_of(rules), quadratures_of(rules, gamma.reach)
@@ -122,8 +123,11 @@ class NearField:
 
         step = int(_TOUCHING_PAIRS_PER_CHUNK / math.sqrt(self._bulkiness))
         self._workers.run(work, [pairs[k : k + step] for k in range(0, len(pairs), step)], collect)
-        _warn_of_unresolved(self._layout, self._unresolved)
         return used, moments
+
+    def warn_of_unresolved(self) -> None:
+        """Warn if bisection has given up on any pair so far. Collective."""
+        _warn_of_unresolved(self._layout, self._unresolved)
 
     def _no_moments(self) -> np.ndarray:
         return np.zeros((2, len(self._layout.simplices.kind), self._task.integrand.moment_count()))

@@ -13,11 +13,12 @@ from dolfinx_frac._cells.simplices import ORDER_ROW
 from dolfinx_frac._h2.tree import FACET
 from dolfinx_frac._h2.two_way import TwoWay
 from dolfinx_frac._kernels.one_sided import BothWays, EitherWay, OneWay
-from dolfinx_frac._operator.far import FarField, View
+from dolfinx_frac._operator.audit import audited_far_field
+from dolfinx_frac._operator.far import View
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._operator.near import FROM_CELLS, FROM_EXTERIOR, NearField, Separated
 from dolfinx_frac._operator.sparse import Entries, general_matrix, merged
-from dolfinx_frac._operator.steps import Steps
+from dolfinx_frac._operator.steps import FarFields, Steps
 from dolfinx_frac._pairs.one_sided import BySide, OneSidedStiffness
 from dolfinx_frac._pairs.stiffness import moment_functions
 from dolfinx_frac._runtime.collective import extent
@@ -26,7 +27,7 @@ from dolfinx_frac._runtime.workers import Workers
 _TURNS = 61.8  # of the proxies' direction, over the range of the orders
 
 
-def _far_fields(workers: Workers, layout: Layout) -> tuple[FarField, FarField, TwoWay]:
+def _far_fields(workers: Workers, layout: Layout, measured: bool) -> FarFields:
     model, base, comm = layout.model, layout.model.gamma.kernel, layout.model.space.comm
     low, high = extent(comm, model.polynomials[:, ORDER_ROW, 0])
     cells = layout.simplices.diameter[layout.simplices.kind != FACET]
@@ -35,13 +36,14 @@ def _far_fields(workers: Workers, layout: Layout) -> tuple[FarField, FarField, T
     turns = _TURNS / max(high - low, 1e-6)
     spanned = EitherWay(base, model.space.dim, gauge, low, turns, base.spare_per_pair)
     columns, rows = (gauge, 0.0), (-gauge, 2.0)
-    far = FarField(workers, layout, view=View(spanned, columns, outside=False))
+    view = View(OneWay(base, True, gauge), columns, outside=False, spanning=spanned)
+    far = audited_far_field(workers, layout, view, measured)
     forward, backward, weighted = (
         far.seen_as(View(OneWay(base, direction, gauge), powers), model.skew_share)
         for direction, powers in ((True, columns), (False, columns), (True, rows))
     )
     couplings = (field.bases.couplings(far.between_cells) for field in (forward, backward))
-    return forward, weighted, TwoWay(*couplings)
+    return FarFields(forward, weighted, [TwoWay(*pair) for pair in zip(*couplings, strict=True)])
 
 
 class _NearField(NearField):

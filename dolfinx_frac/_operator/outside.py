@@ -22,8 +22,9 @@ from dolfinx_frac._cells.simplices import (
 from dolfinx_frac._h2.partition import Separation, partition_blocks
 from dolfinx_frac._h2.product import work_vectors
 from dolfinx_frac._h2.tree import ACTIVE, FACET, PASSIVE
-from dolfinx_frac._operator.far import FarField, Points
-from dolfinx_frac._operator.layout import Layout, choose_rules, with_halo
+from dolfinx_frac._operator.audit import audited_far_field
+from dolfinx_frac._operator.far import Points
+from dolfinx_frac._operator.layout import Layout, read_demands, rules_for, with_halo
 from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.precision import choose_precision, local_stretch
@@ -131,7 +132,8 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     precision = choose_precision(model, own, tree, clustered.leaves, *stretch)
     # An element's rules serve the square of its basis, and here either side has only one factor.
     degree = max(model.space.element.degree, outside.element.degree - 1)
-    rules = choose_rules(model, degree, own, *stretch, False)
+    demands = read_demands(model, degree, own, *stretch, False)
+    rules = rules_for(model, demands)
 
     # In the far field tiles take a higher degree than cells, and so may come closer.
     ratio = rules.criteria.ratio[0, dim]
@@ -144,7 +146,7 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     near = partition.near[np.argsort(partition.near[:, 1], kind="stable"), ::-1]
     partition = partition._replace(clusters=clusters, near=near)
 
-    layout, size = with_halo(model, clustered, partition, rules, precision), outside.element.size
+    layout, size = with_halo(model, clustered, partition, demands, precision), outside.element.size
     dofs = np.arange(len(layout.simplices.kind) * size).reshape(-1, size)
     return layout._replace(slots=number_slots(dofs, np.unique(near), layout.first, clusters.length))
 
@@ -177,7 +179,7 @@ def _far_moments(
     simplices, space, boundary = layout.simplices, layout.model.space, layout.model.boundary
     degree = FAR_DEGREE[space.dim - 1] - layout.rules.criteria.separated_excess
     grade = np.where(simplices.kind == PASSIVE, degree, simplices.grade)
-    far = FarField(workers, layout._replace(simplices=simplices._replace(grade=grade)))
+    far = audited_far_field(workers, layout._replace(simplices=simplices._replace(grade=grade)))
     moments = np.zeros((*values.shape[:2], space.element.size))
 
     def density(points: Points) -> np.ndarray:

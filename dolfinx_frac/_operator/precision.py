@@ -53,6 +53,7 @@ def choose_precision(
     exponents = (2 * dim + 0.5) * -np.log2(finest) - 2 * faintest + np.log2(stretch) * 2
     single = (
         model.settings.single_precision
+        and not model.gamma.wide
         and exponents < EXPONENT_RANGE[32]
         and (dim + 2) * -np.log2(finest / stretch) < EXPONENT_RANGE[32] - 10
         and (model.skew_share == 1 or _SKEW_NOISE < tol * model.skew_share)

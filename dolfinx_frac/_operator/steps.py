@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._h2.two_way import TwoWay
+from dolfinx_frac._operator.audit import audited_far_field
 from dolfinx_frac._operator.far import FarField
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._operator.near import NearField
@@ -18,20 +19,29 @@ from dolfinx_frac._pairs.stiffness import Stiffness
 from dolfinx_frac._runtime.workers import Workers
 
 
-class Steps(NamedTuple):
-    """What `build_operator` is given. All of it is collective."""
+class FarFields(NamedTuple):
+    """The far field of both directions."""
 
-    # The field with the columns' weights, that with the rows', and the couplings.
-    far: Callable[[Workers, Layout], tuple[FarField, FarField, TwoWay]]
+    columns: FarField  # with the weights of the columns
+    rows: FarField  # the same object, unless the rows have other weights
+    couplings: list[TwoWay]  # between the kept modes, and between all
+
+
+class Steps(NamedTuple):
+    """What an `Assembly` is given. All of it is collective."""
+
+    far: Callable[[Workers, Layout, bool], FarFields]  # told whether its error will be measured
     near: Callable[[Workers, Layout], NearField]
     singular: Callable[[Workers, Layout, NearField, np.ndarray], tuple[list[Entries], np.ndarray]]
     matrix: Callable[[Space, list[Entries], np.ndarray, float], PETSc.Mat]  # for those entries
     flux: float = 1.0  # a factor on the exterior's density
 
 
-def _far_fields(workers: Workers, layout: Layout) -> tuple[FarField, FarField, TwoWay]:
-    far = FarField(workers, layout)
-    return far, far, TwoWay.mirrored(far.bases.couplings(far.between_cells))
+def _far_fields(workers: Workers, layout: Layout, measured: bool) -> FarFields:
+    far = audited_far_field(workers, layout, measured=measured)
+    sign = -1 if layout.model.gamma.skew else 1
+    couplings = far.bases.couplings(far.between_cells)
+    return FarFields(far, far, [TwoWay.mirrored(strips, sign) for strips in couplings])
 
 
 def _near_field(workers: Workers, layout: Layout) -> NearField:

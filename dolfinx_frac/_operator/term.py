@@ -6,16 +6,62 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_frac._cells.model import PRODUCTS, Model
+from dolfinx_frac._operator.assembly import Assembly
 from dolfinx_frac._operator.exterior import flux_models
-from dolfinx_frac._operator.integral import build_integral
-from dolfinx_frac._operator.operator import Operator, add_operators, build_operator
+from dolfinx_frac._operator.far_check import far_field_error
+from dolfinx_frac._operator.integral import IntegralAssembly
+from dolfinx_frac._operator.operator import Operator, add_operators
+from dolfinx_frac._operator.stages import CHECKS
+from dolfinx_frac._runtime.collective import anywhere, warn
 from dolfinx_frac._runtime.workers import Workers
+
+_ATTEMPTS = 4
+# In tolerances: the far field's error that is accepted, and that which a new attempt aims at. The
+# rest is for the rules, and for what the search has not found.
+_ALLOWED, _AIM = 0.5, 0.25
+_TIGHTEST = 1e-10  # compression_tol
 
 
 def build_term(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
-    """Assemble a model, leaving out pairs of the owned cells in a mask. Collective."""
-    build = build_integral if model.pairing == PRODUCTS else build_operator
-    parts = [build(workers, term, passive) for term in model.terms()]
-    for flux in flux_models(model):
-        parts.append(replace(build_operator(workers, flux, passive), smooth=()))
-    return functools.reduce(add_operators, parts)
+    """Assemble a model, leaving out pairs of the owned cells in a mask. Collective.
+
+    The far field is built again, more finely, for as long as its measured error is too large.
+    """
+    comm, settings = model.space.comm, model.settings
+    kind = IntegralAssembly if model.pairing == PRODUCTS else Assembly
+    terms = [kind(workers, term, passive, bool(model.gamma.inner)) for term in model.terms()]
+    exterior = [Assembly(workers, flux, passive, True).operator() for flux in flux_models(model)]
+    compressed = anywhere(comm, any(len(term.layout.partition.far) for term in terms))
+    # The terms' tolerance may be tighter, as they cancel. This is the one for their sum.
+    tol = max(
+        settings.compression_tol,
+        min(settings.tol, settings.compression_tol * model.gamma.cancellation),
+    )
+    tightening = 1.0
+    for attempt in range(_ATTEMPTS):
+        operator = functools.reduce(add_operators, [term.operator() for term in terms] + exterior)
+        if not (compressed and settings.check_compression):
+            break
+        with workers.stage(CHECKS):
+            dropped = [term.dropped() for term in terms]
+            error = far_field_error(model, terms[0].layout, operator, dropped) / tol
+            del dropped
+        import os
+
+        if os.environ.get("DBG"):
+            print(f"   far {error:.2f}")
+        tightening *= error / _AIM
+        if error <= _ALLOWED:
+            break
+        if attempt == _ATTEMPTS - 1 or settings.compression_tol / tightening < _TIGHTEST:
+            message = (
+                f"The far field is compressed only to about {error * tol:.1g}, even at higher "
+                f"ranks, so tol = {settings.tol:g} may be missed. Some function has almost no "
+                "energy: look for parts of the mesh that barely interact, or use a larger tol."
+            )
+            warn(comm, message if error > 1 else None)
+            break
+        del operator
+        for term in terms:
+            term.compress(tightening)
+    return replace(operator, seconds=dict(workers.seconds))

@@ -101,7 +101,8 @@ def radial_weight(
     """Return a node's weight for t^(power - 1 - σ) (1 - t)^k up to ``reach``, and its slope in σ.
 
     A Gauss node's weight lacks the factor t^-σ, which the points' weights have. An anchor's weight
-    is what the Gauss nodes miss of the integral of its Lagrange polynomial.
+    is what the Gauss nodes miss of the integral of its Lagrange polynomial: for a graded rule, all
+    that lies below its start.
     """
     duffy, level = rules.maps[row], log2(reach) * (reach < 1.0)
     k, gauss = duffy.shared - 1, rules.gauss[duffy.first : duffy.first + duffy.gauss_nodes]
@@ -113,15 +114,20 @@ def radial_weight(
     # Monomials cancel heavily, so the exact integral is taken in float64.
     lagrange, beta = rules.lagrange[duffy.degree, node - len(gauss)], duffy.power - sigma
     exact = exact_slope = spread(lagrange, 0.0)
+    end = duffy.start if duffy.start else 1.0
+    power_of_end = 1.0
     for i in range(duffy.degree + 1):
-        term = spread(lagrange, lagrange[i])
+        term = spread(lagrange, lagrange[i] * power_of_end)
+        power_of_end *= end
         for j in range(k + 1):
             exponent = in_precision_of(lagrange, beta) + (i + j)
             inverse = (_DIVERGENT < exponent) / max(exponent, _DIVERGENT)
             exact, exact_slope = exact + term * inverse, exact_slope + term * inverse * inverse
-            term *= in_precision_of(lagrange, reach) * ((j - k) / (j + 1))
+            term *= in_precision_of(lagrange, reach) * (end * (j - k) / (j + 1))
     weight, slope = in_precision_of(sigma, exact), in_precision_of(sigma, exact_slope)
-    for other in gauss:
+    if duffy.start:
+        level += np.log2(duffy.start)
+    for other in gauss[: 0 if duffy.start else len(gauss)]:
         value = 0.0
         for i in range(duffy.degree, -1, -1):
             value = value * other.t + lagrange[i]

@@ -139,6 +139,7 @@ class Task(NamedTuple):
     rules: SimplexRules
     steps: Array  # of the monomials in which s and κ are given; see `monomial_steps`
     weighting: Weighting
+    radial: bool  # whether the kernel reads only the difference of two places
 
     @property
     def cross_rows(self) -> int:

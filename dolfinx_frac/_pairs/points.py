@@ -23,6 +23,7 @@ from dolfinx_frac._simd.geometry import (
     Triple,
     between,
     load_four,
+    load_triple,
     spread_four,
     store_four,
 )
@@ -212,5 +213,9 @@ def sample_coefficients(
         store(points, (i, POINT.weight), weight)
         if not task.kernel.is_power():
             place = in_space(simplex, x)
+            if task.radial:  # x - y is t (p - q), which this keeps exact however small t is
+                t = load(points, (i, POINT.reach)) * node.coefficient_t
+                p = load_triple(points, i, KERNEL_POINT.position)
+                place = p[0] * t, p[1] * t, p[2] * t
             for axis in range(3):
                 store(points, (i, KERNEL_POINT.place + axis), place[axis])

@@ -68,10 +68,12 @@ class Demands(NamedTuple):
     thin: bool  # whether any cell is
     horizon: bool
     window: bool  # whether γ is smooth across the horizon, and the cells suit a window
+    tight: bool  # see `cut_rules`
     gradient: bool
     declining: bool  # whether γ `declines`, has no horizon, and multiplies differences
     power: bool  # whether it is a plain power, and symmetric
     rays: Rays = POWER_RAYS
+    radial: bool = True  # whether γ is a function of the distance and the orders alone
     edge: bool = True  # whether γ has one at the horizon, and has not faded there
     skew_share: float | None = None  # as in Model, for a one-sided kernel
 
@@ -118,6 +120,7 @@ def build_rules(demands: Demands) -> Rules:
         demands.even,
         demands.rays,
         min(tol / 10, _LARGEST_QUOTIENT) * (demands.skew_share is not None),
+        demands.radial,
     )
     simplex, plain = simplex_rules(dim), linear and demands.declining and dim == 3
     mended = plain and demands.power and far == MENDED_DEGREE + 1 and not demands.gradient
@@ -148,7 +151,8 @@ def build_rules(demands: Demands) -> Rules:
             _THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest, of_joins, joins
         )
     cut_tol = tol if demands.edge else _FADED_TOL
-    cut = cut_rules(dim, demands.degree, cut_tol, demands.window, demands.rays.sigma[0])
+    tight = demands.tight and demands.edge
+    cut = cut_rules(dim, demands.degree, cut_tol, demands.window, tight, demands.rays.sigma[0])
     return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs, radial_error)
 
 

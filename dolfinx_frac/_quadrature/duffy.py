@@ -4,7 +4,8 @@ The integrand in t is t^(power - 1 - σ) (1 - t)^k times a polynomial from the b
 what varying coefficients add. σ differs from pair to pair, and may leave the integral only just
 finite. So one fixed *Gauss* rule takes the whole integrand, and *anchors* add what that rule misses
 of the integrand with the coefficients of t = 0, whose integral is known in closed form. Constant
-coefficients need the anchors alone, and for P1 that is one node.
+coefficients need the anchors alone, and for P1 that is one node. A steep profile takes a graded
+rule, which leaves the anchors only the stretch below its start; see `radial.py`.
 
 The anchors alone, with the coefficients of a middle t, also *estimate* the integral to about 1 %.
 The estimate takes the full rules on P and Q, and what it misses takes far lower ones.
@@ -31,6 +32,7 @@ DUFFY_MAP = np.dtype(
         ("gauss_nodes", np.int64),
         ("anchors", np.int64),
         ("anchor_t", np.float64),  # where they take the coefficients
+        ("start", np.float64),  # if not 0, the Gauss rule is graded and starts at this t
         ("estimate", np.int64),  # the row of the map's estimate, or 0
         ("share", np.float64),  # of the degrees above ``floor`` that its correction keeps
         ("floor", np.int64),

@@ -9,20 +9,24 @@ _CHORDS = [(0.0, 1.0, 0.0), (0.3, 0.4, 0.0), (0.06, 0.25, 1e-4)]
 _WINDOW = [(0.0, 1.0, 0.0), (20.0, 0.25, 0.0), (100.0, 1 / 6, 1e-5)]
 _BLUR = (0.0, 6.0, 3.0)  # a rule on a tetrahedron has many more points than its degree shows
 _WIDEST = 0.55
+TIGHT_TOL = 5e-5
 _LARGEST_IF_TIGHT = (0.0, 0.0, 1.15)  # in 2D, chords converge faster
 _MOMENTS = _FLATNESS = 3
 
 
-def cut_rules(dim: int, degree: int, tol: float, window: bool, sigma: float) -> CutRules:
+def cut_rules(
+    dim: int, degree: int, tol: float, window: bool, tight: bool, sigma: float
+) -> CutRules:
     """Return the rules for an element's degree, given whether a window may serve.
 
+    If the tolerance counts as ``tight``, fewer cells take one.
     The less singular γ is, the more of the energy lies at the horizon; ``sigma`` is the least
     excess of its singularity over the dimension.
     """
     (chord, chord_power, floor), (constant, power, best) = _CHORDS[dim - 1], _WINDOW[dim - 1]
     share, chord_tol = max(1 - sigma / 2, 1) ** 2, max(tol, floor)
     return CutRules(
-        largest=(1.3 if tol >= 5e-5 else _LARGEST_IF_TIGHT[dim - 1]) * window,
+        largest=(_LARGEST_IF_TIGHT[dim - 1] if tight else 1.3) * window,
         chord_scale=share * chord / chord_tol * max(1e-4 / chord_tol, 1.0) ** 0.25,
         chord_power=chord_power,
         window_scale=share * constant / max(tol, best / 3),

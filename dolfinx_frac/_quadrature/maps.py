@@ -14,11 +14,12 @@ from dolfinx_frac._quadrature.duffy import (
     DuffyRules,
     anchor_tables,
 )
-from dolfinx_frac._quadrature.radial import radial_rule
+from dolfinx_frac._quadrature.radial import Singularity, fine_edges, log_rule, radial_rule
 from dolfinx_frac._quadrature.variation import MOST_VARIATION, variation_limits
 
 _LEAST_VARIATION = 0.3  # that a gradient is tested with
 _MIDDLE_SIGMA = 1.1
+_ROUNDED_T = 1e-12  # the least t at which sums that cancel to its size keep enough digits
 # What an estimate misses, over the variation of ln γ: by the power of t for P1, and else.
 _MISSED, _MISSED_OF_POLYNOMIAL = (1.0, 1.0, 1.0, 0.025, 0.01, 0.006), 0.1
 _REDUCTION = 0.15  # over tol: how far the full rules bring an error down, roughly
@@ -38,6 +39,7 @@ def duffy_rules(
     even: bool,
     rays: Rays,
     quotient: float,
+    radial: bool,
 ) -> tuple[DuffyRules, np.ndarray, float]:
     """Tabulate the rules for an element's degree, and cells up to a grade.
 
@@ -46,6 +48,7 @@ def duffy_rules(
         slope: Whether the derivative with respect to the coefficients is wanted.
         even: As in `Demands`.
         quotient: For a one-sided kernel, the step in t of `_pairs/one_sided.py`; else 0.
+        radial: Whether γ needs only the distance of two points, and not their places.
 
     Returns:
         The rules; the row of ``maps`` by contact, shared vertices and grade; and the largest error
@@ -86,10 +89,21 @@ def duffy_rules(
             kind["anchor_t"] = quotient * (k == dim)
             for j in range(grade + 1):
                 first = len(gauss)
+                kind["start"] = 0.0
                 if j or slope or rays.samples:
                     variation = max(stretch * limits[j], _LEAST_VARIATION * slope)
-                    model = (0, k) if cut else (k,), polynomial, min(variation, MOST_VARIATION)
-                    rule = radial_rule(power - lower, *model, tol * error, rays, nodes)
+                    cancels = one_sided or not radial or power <= rays.sigma[1]
+                    problem = Singularity(
+                        power - lower,
+                        ends=(0, k) if cut else (k,),
+                        degree=polynomial,
+                        variation=min(variation, MOST_VARIATION),
+                        rays=rays,
+                        anchor_t=kind["anchor_t"],
+                        least_t=_ROUNDED_T * cancels,
+                    )
+                    rule = radial_rule(problem, tol * error, nodes)
+                    kind["start"] = rule.start
                     gauss += zip(rule.t, rule.weights, strict=True)
                     nodes, worst = max(len(rule.t) - 1, 1), max(worst, rule.error)
                 missed = max(_MISSED[power], curved * (polynomial > 0)) * limits[j] + profiled
@@ -113,11 +127,14 @@ def duffy_rules(
 
 def _missed_of_profile(rays: Rays, beta: float, k: int) -> float:
     """Return how far a profile's mean under t^(β - 1) (1 - t)^k is from its value at the mean t."""
-    t = (np.arange(64) + 0.5) / 64
-    weights = t ** (beta - 1) * (1 - t) ** k
+    if not rays.samples:
+        return 0.0
+    t, weights = (x.ravel() for x in log_rule(fine_edges(rays)))
+    weights *= t ** (beta - 1) * (1 - t) ** k
     weights /= weights.sum()
-    missed = np.abs(weights @ rays.at(t) - rays.at(np.array(weights @ t)))
-    return float((missed / (weights @ np.abs(rays.at(t)) + 1e-3)).max(initial=0.0))
+    values = rays.at(t)
+    missed = np.abs(weights @ values - rays.at(np.array(weights @ t)))
+    return float((missed / (weights @ np.abs(values) + 1e-3)).max())
 
 
 def _share(missed: float, reduction: float) -> float:

@@ -1,18 +1,26 @@
-"""Gauss rules for the singular direction t of a touching pair.
+"""Rules for the singular direction t of a touching pair, tried on the kernel's own profile.
 
-They integrate t^(β-1) (1-t)^b P(t) (F(t) - F(0)) over (0, 1), for a polynomial P and any β in a
-range. The difference behaves like t and t log t, or like the kernel's own profile.
+The integrand is t^(β-1) (1-t)^b P(t) F(t) on (0, 1), for a polynomial P and any β in a range. F is
+what varying coefficients add, which behaves like 1 + t and 1 + t log t, or the profile along a ray.
+
+A *plain* rule is one Gauss rule for F(t) - F(0), and the anchors take the rest in closed form. That
+fails if F has features far below t = 1, or if F(0) dwarfs the integral. A *graded* rule then takes F
+itself, on panels in log t, and leaves the anchors only the stretch from 0 to where its panels end.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_frac._kernels.rays import POWER_RAYS, Rays
 
-_MOST_POINTS = 24  # or twice as many for a profile
-_FLOOR = 1e-3  # of a profile's largest value: a smaller integral counts as this
+_MOST_POINTS = 24  # of a plain rule
+_MOST_CANCELLATION = 10.0  # F(0) over the integral; more would show the anchors' rounding
+_PANEL_POINTS, _MOST_PANELS = 6, 48
+_FLOOR = 0.1  # of a profile's scale: a smaller integral counts as this
+_HALF_OCTAVE = math.log(2) / 2
 
 
 @functools.cache
@@ -34,64 +42,191 @@ def _beta(a: np.ndarray, b: int) -> np.ndarray:
     return np.prod([max(j, 1) / (a + j) for j in range(b + 1)], axis=0)
 
 
+def log_rule(edges: np.ndarray, n: int = 8) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and weights (panels, n) for dt: Gauss rules in ln t, between these edges."""
+    x, w = np.polynomial.legendre.leggauss(n)
+    half = np.diff(edges)[:, None] / 2
+    t = np.exp(edges[:-1, None] + half * (x + 1))
+    return t, t * half * w
+
+
+def fine_edges(rays: Rays) -> np.ndarray:
+    """Return the ln t of panels that resolve all that is known of the rays."""
+    return _HALF_OCTAVE * np.arange(-2 * rays.octaves, 1)
+
+
 class RadialRule(NamedTuple):
     """Points and weights for dt, and their largest error on the model integrands."""
 
     t: np.ndarray
     weights: np.ndarray
     error: float
+    start: float = 0.0  # of a graded rule: the t at which its panels end
 
 
-@functools.lru_cache(maxsize=4096)
-def radial_rule(
-    power: int,
-    ends: tuple[int, ...],
-    degree: int,
-    variation: float,
-    tol: float,
-    rays: Rays = POWER_RAYS,
-    fewest: int = 1,
-) -> RadialRule:
-    """Return the shortest rule that meets ``tol`` on model integrands, or else a long one.
+class Singularity(NamedTuple):
+    """The integrands that a rule is for."""
 
-    Args:
-        power: β is this minus s(x) + s(y).
-        ends: The values of b to serve.
-        degree: That of P.
-        variation: How much log F changes across a cell.
-        tol: Error allowed, relative to the integral.
-        fewest: How many points are worth trying first.
+    power: int  # β is this minus s(x) + s(y)
+    ends: tuple[int, ...]  # the values of b to serve
+    degree: int  # that of P
+    variation: float  # how much the coefficients change ln F across a cell
+    rays: Rays = POWER_RAYS
+    anchor_t: float = 0.0  # where the anchors take F
+    least_t: float = 0.0  # rounding hides what is closer
+
+
+class _Models:
+    """Model integrands, each divided by its integral for F = 1. Results are (models, functions).
+
+    The functions F are four for the coefficients, and then the rays.
     """
-    (low, high), profiled = rays.sigma, bool(rays.samples)
-    least = max(power - high, 0)
-    betas = np.unique(np.linspace(least + 0.02, max(power - low, least == 0, least + 0.02), 9))
-    terms = sorted({(0, 0), (0, degree), (degree // 2, degree // 2), (degree, 0)})  # t^i (1-t)^j
-    models = [(betas[:, None, None] + i, b + j) for b in ends for i, j in terms]
 
-    def integrals(t: np.ndarray, w: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Take rules (rules, n) and values (rules, n, functions) to (rules, models, functions)."""
-        parts = [t ** (beta - 1) * (1 - t) ** b * w / _beta(beta, b) for beta, b in models]
-        return np.concatenate(parts).swapaxes(0, 1) @ values
+    def __init__(self, problem: Singularity) -> None:
+        self.problem = problem
+        low, high = problem.rays.sigma
+        power = problem.power
+        degree = problem.degree
+        if problem.rays.samples and power <= low:  # only functions that vanish on the face count
+            power += min(degree, 2)
+            degree -= min(degree, 2)
+        least = max(power - high, 0)
+        betas = np.unique(np.linspace(least + 0.02, max(power - low, least == 0, least + 0.02), 9))
+        terms = sorted({(0, 0), (0, degree), (degree // 2, degree // 2), (degree, 0)})
+        self._groups = [(betas[:, None] + i, b + j) for b in problem.ends for i, j in terms]
+        self._relevant = np.tile(problem.rays.near(power - betas), (len(self._groups), 1))
 
-    def remainders(t: np.ndarray, w: np.ndarray) -> np.ndarray:
-        changes = np.expm1(variation * np.stack([t, -t, t * np.log(t) / 2, -t * t], axis=2))
-        # Rounding decides which small distance an anchor sees.
-        profiles = [rays.at(t) - rays.at(np.array(start)) for start in (0.0, tol / 50)]
-        return integrals(t, w, np.concatenate([changes, *profiles], axis=2))
+    def weights(self, t: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Take rules (rules, n) to the weights (rules, models, n) for F."""
+        t, w = t[:, None], w[:, None]
+        parts = [t ** (beta - 1) * (1 - t) ** b * w / _beta(beta, b) for beta, b in self._groups]
+        return np.concatenate(parts, axis=1)
 
-    t, w = (x[None] for x in _stretched_gauss(40 + 60 * profiled, 5, 0.0, 0))
-    start = np.abs(rays.at(np.array(0.0)))
-    exact, own = remainders(t, w), integrals(t, w, np.abs(rays.at(t)) - start) + start + _FLOOR
-    own = np.where(np.tile(rays.near(power - betas), (len(models), 1)), own, np.inf)
-    size = np.concatenate([np.ones((*own.shape[:2], 4)), own, own], axis=2)
-    weights = least + 0.25, max(power - (low + high) / 2, 0.5), max(least - 0.99, -0.1)
-    for n in range(fewest, _MOST_POINTS * (1 + profiled) + 1):
+    def below(self, t: float) -> np.ndarray:
+        """Return the share (models, 1) of each that lies below t."""
+        from scipy.special import betainc
+
+        return np.concatenate([betainc(beta, b + 1, t) for beta, b in self._groups])
+
+    def changes(self, t: np.ndarray) -> np.ndarray:
+        """Return F - 1 for the coefficients, along a new axis."""
+        return np.expm1(self.problem.variation * np.stack([t, -t, t * np.log(t) / 2, -t * t], -1))
+
+    def functions(self, t: np.ndarray) -> np.ndarray:
+        """Return all F, as the compiled kernel has them, along a new axis."""
+        return np.concatenate([1 + self.changes(t), self.problem.rays.tabulated_at(t)], axis=-1)
+
+    def at_anchors(self, t: float) -> np.ndarray:
+        """Return all F at the anchors, if those take the profile at t."""
+        return np.append(np.ones(4), self.problem.rays.tabulated_at(np.array(t)))
+
+    def sizes(self, integrals: np.ndarray) -> np.ndarray:
+        """Return what errors are measured against, given the integrals of |F| over the rays."""
+        of_rays = np.where(self._relevant, np.maximum(integrals, _FLOOR), np.inf)
+        return np.hstack([np.ones((len(integrals), 4)), of_rays])
+
+
+class _Truth(NamedTuple):
+    """What fine quadrature finds. The arrays are (models, functions)."""
+
+    integrals: np.ndarray  # of F as the compiled kernel has it
+    sizes: np.ndarray
+    table_error: float  # what the kernel misses below the end of its table, over the sizes
+
+
+def _truth(models: _Models) -> _Truth:
+    rays = models.problem.rays
+    t, w = _stretched_gauss(40, 5, 0.0, 0)
+    changes = 1 + models.weights(t[None], w[None])[0] @ models.changes(t)
+    if not rays.samples:
+        return _Truth(changes, np.ones(changes.shape), 0.0)
+    t, w = (x.ravel() for x in log_rule(fine_edges(rays)))
+    weights = np.hstack([models.below(2.0**-rays.octaves), models.weights(t[None], w[None])[0]])
+    t = np.append(0.0, t)
+    true = rays.at(t)
+    tabulated = rays.tabulated_at(t)
+    sizes = models.sizes(weights @ np.abs(true))
+    table_error = (weights @ np.abs(true - tabulated) / sizes[:, 4:]).max()
+    return _Truth(np.hstack([changes, weights @ tabulated]), sizes, float(table_error))
+
+
+def _plain_rule(models: _Models, truth: _Truth, tol: float, fewest: int) -> RadialRule:
+    """Return the shortest Gauss rule that meets ``tol``, or else the best long one."""
+    problem = models.problem
+    low, high = problem.rays.sigma
+    profiled = bool(problem.rays.samples)
+    least = max(problem.power - high, 0)
+    powers = least + 0.25, max(problem.power - (low + high) / 2, 0.5), max(least - 0.99, -0.1)
+    # Rounding may decide which small distance an anchor sees.
+    starts = [models.at_anchors(t) for t in {problem.anchor_t, tol / 50 * profiled}]
+    for n in range(min(fewest, _MOST_POINTS), _MOST_POINTS + 1):
         rules = [
-            _stretched_gauss(n, stretch, weight, min(ends))
+            _stretched_gauss(n, stretch, power, min(problem.ends))
             for stretch in (1, 2, 3, 5)[: 3 + profiled]
-            for weight in weights[: 2 + profiled]
+            for power in powers[: 2 + profiled]
         ]
-        errors = np.abs((remainders(*np.stack(rules, axis=1)) - exact) / size).max(axis=(1, 2))
+        t, w = np.stack(rules, axis=1)
+        weights = models.weights(t, w)
+        values = models.functions(t)
+        misses = [weights @ (values - start) + start - truth.integrals for start in starts]
+        errors = (np.abs(misses) / truth.sizes).max(axis=(0, 2, 3))
         if errors.min() <= tol:
             break
     return RadialRule(*rules[int(np.argmin(errors))], errors.min())
+
+
+def _graded_start(models: _Models, truth: _Truth, tol: float) -> tuple[float, float]:
+    """Return the greatest ln t below which the anchors' F will do, and the error of that."""
+    problem = models.problem
+    anchors = models.at_anchors(max(problem.anchor_t, problem.least_t / 1000))
+    edges = fine_edges(problem.rays)
+    t, w = log_rule(edges)
+    misses = models.weights(t, w) @ np.abs(models.functions(t) - anchors)
+    lowest = models.below(math.exp(edges[0])) * np.abs(models.at_anchors(0.0) - anchors)
+    errors = (np.cumsum([lowest, *misses], axis=0) / truth.sizes).max(axis=(1, 2))
+    allowed = np.exp(edges) >= problem.least_t
+    k = max(np.argmax(allowed), np.count_nonzero(errors[:-1] <= tol) - 1)
+    return edges[k], errors[k]
+
+
+def _graded_rule(models: _Models, truth: _Truth, tol: float) -> RadialRule:
+    """Bisect the worst panel in ln t, until the sum of all panels' errors meets ``tol``."""
+    start, error_below = _graded_start(models, truth, tol / 4)
+
+    def panel_error(low: float, high: float) -> np.ndarray:
+        parts = np.linspace(low, high, max(math.ceil((high - low) / _HALF_OCTAVE), 2) + 1)
+        rules = log_rule(np.array([low, high]), _PANEL_POINTS), log_rule(parts)
+        coarse, fine = ((models.weights(t, w) @ models.functions(t)).sum(axis=0) for t, w in rules)
+        return np.abs(coarse - fine) / truth.sizes
+
+    errors = {(start, 0.0): panel_error(start, 0.0)}
+    while (error := np.sum(list(errors.values()), axis=0).max()) > 0.75 * tol:
+        if len(errors) == _MOST_PANELS:
+            break
+        low, high = max(errors, key=lambda panel: errors[panel].max())
+        del errors[low, high]
+        # The integrand falls like a power of t, so panels may grow as they go down.
+        middle = 1 - math.sqrt((1 - low) * (1 - high))
+        errors |= {panel: panel_error(*panel) for panel in ((low, middle), (middle, high))}
+    t, w = log_rule(np.unique(list(errors)), _PANEL_POINTS)
+    return RadialRule(t.ravel(), w.ravel(), error + error_below, math.exp(start))
+
+
+@functools.lru_cache(maxsize=1024)
+def radial_rule(problem: Singularity, tol: float, fewest: int = 1) -> RadialRule:
+    """Return a short rule that meets ``tol`` on model integrands, or else a long one.
+
+    Args:
+        problem: What is to be integrated.
+        tol: The error allowed, relative to the integral.
+        fewest: How many points are worth trying first.
+    """
+    models = _Models(problem)
+    truth = _truth(models)
+    rules = []
+    if np.all(np.abs(models.at_anchors(problem.anchor_t)) <= _MOST_CANCELLATION * truth.sizes):
+        rules.append(_plain_rule(models, truth, tol, fewest))
+    if problem.rays.samples and not any(rule.error <= tol for rule in rules):
+        rules.append(_graded_rule(models, truth, tol))
+    best = min(rules, key=lambda rule: rule.error)
+    return best._replace(error=best.error + truth.table_error)

@@ -3,16 +3,17 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 TOP_FIT_DEGREE = 8
+LEAST_SINGLE_TOL = 5e-5  # that float32 can meet
 # Cells in a leaf cluster, by the element's degree and continuity, and then by dimension.
 _LEAF_SIZE = {(0, False): (16, 32, 96), (1, True): (16, 48, 256), (2, True): (16, 16, 64)}
 _SMALLEST_LEAF = (16, 16, 32)  # for all other elements
 # By dimension, in tolerances: the errors of skeleton, modes and couplings.
-_ERROR_SHARES = [(0.05, 0.05, 0.05), (0.7, 0.45, 0.36), (1.0, 0.7, 0.52)]
+_ERROR_SHARES = [(0.05, 0.05, 0.05), (0.4, 0.45, 0.36), (0.55, 0.7, 0.52)]
 
 
 class Settings(NamedTuple):
@@ -25,6 +26,18 @@ class Settings(NamedTuple):
     admissibility: float  # gap between far clusters, over the larger diameter
     single_precision: bool  # whether float32 may be used where the mesh allows
     spared_degrees: int = 0  # for error estimates; see `roughened`
+    # Whether the assembly tests and tightens these. It leaves alone what was overridden.
+    check_quadrature: bool = True
+    check_compression: bool = True
+    check_precision: bool = True
+
+
+_PUBLIC = Settings._fields[1:6]
+_CHECKS = {
+    "quadrature_tol": "check_quadrature",
+    "compression_tol": "check_compression",
+    "single_precision": "check_precision",
+}
 
 
 def choose_settings(
@@ -41,13 +54,16 @@ def choose_settings(
     if not 0.999999e-6 <= tol <= 1.000001e-2:
         raise ValueError(f"tol must lie between 1e-6 and 1e-2, but it is {tol:g}.")
     leaf_size = _LEAF_SIZE.get((degree, continuous), _SMALLEST_LEAF)[dim - 1]
-    settings = Settings(tol, tol, tol, leaf_size, (0.9, 0.36, 0.3)[dim - 1], tol >= 5e-5)
-    changes = {}
-    for name, value in dict(overrides or {}).items():
+    settings = Settings(
+        tol, tol, tol, leaf_size, (0.9, 0.36, 0.3)[dim - 1], tol >= LEAST_SINGLE_TOL
+    )
+    overrides = dict(overrides or {})
+    changes: dict[str, Any] = {check: False for name, check in _CHECKS.items() if name in overrides}
+    for name, value in overrides.items():
         if name not in Settings._fields[1:]:
-            raise ValueError(f"Unknown override {name!r}; choose from {Settings._fields[1:]}.")
+            raise ValueError(f"Unknown override {name!r}; choose from {_PUBLIC}.")
         changes[name] = type(getattr(settings, name))(value)
-        if name != "single_precision" and not 0 < changes[name] < math.inf:
+        if not isinstance(changes[name], bool) and not 0 < changes[name] < math.inf:
             raise ValueError(f"The override {name} must be positive, but it is {value!r}.")
     return settings._replace(**changes)
 
@@ -59,28 +75,29 @@ def typical_rank(dim: int, settings: Settings) -> float:
 
 
 def compression_goal(
-    dim: int,
-    settings: Settings,
-    orders: tuple[float, float],
-    contrast: float,
-    bodies: int,
-    averaging: bool,
+    dim: int, settings: Settings, orders: tuple[float, float]
 ) -> tuple[float, float, float, int]:
-    """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies.
-
-    The error of dropping a mode is seen only by functions that are rough inside the cluster. The
-    higher the order, the more energy those have in the near field; but a step between two bodies
-    has none there. And where the kernel is far stronger elsewhere, the far field holds most of the
-    energy at any order: ``contrast`` is the ratio of the strongest and the weakest amplitude.
-    """
-    root = math.sqrt(contrast)
-    gain = max(40.0 ** orders[0] / root if bodies == 1 else 0.0, min(4 / root, 1.0), 0.3)
-    # A skeleton's error is a bound at the worst point, which a small or weak part sees in full.
-    exposure = 0.3 if bodies > 1 or contrast > 16 else 1.0 if averaging else 0.5
-    gains = [max(gain, 1.0) ** 0.4 * exposure, gain, gain]
-    a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol * gains
+    """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies."""
+    a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)
+
+
+def compression_leniency(lowest_order: float, octaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return first guesses at factors on the errors of skeletons, and of modes and couplings.
+
+    The error of dropping a mode is seen only by functions that are rough inside the cluster, and
+    the higher the order, the more energy those have in the near field. A neck or a gap breaks that
+    rule, which the check of the far field then shows. It is surest to show it for small clusters,
+    and they hold most of the entries. So the factors fall to 1 as clusters grow.
+
+    Args:
+        lowest_order: The least s.
+        octaves: By cluster, log2 of its width over that of a leaf.
+    """
+    share = np.floor(2 * (3 - octaves)).clip(0, 4) / 4
+    gain = 40.0 ** (max(lowest_order, 0.0) * share)
+    return gain**0.2, gain
 
 
 def allowed_misfit(tol: float, degree: int, averaging: bool) -> np.ndarray:

@@ -32,6 +32,7 @@ def assemble(msh=None, kernel=KERNEL, element=("Lagrange", 1), **options):
         ({"s": "0.5"}, TypeError, "number"),
         ({"s": np.full(32, 0.5)}, TypeError, "DG"),
         ({"s": 0.5, "kappa": 0}, ValueError, "kappa must be positive"),
+        ({"s": 0.5, "kappa": lambda x: 1.0 * (x[0] > 0.5)}, ValueError, "is 0 in cell.*submesh"),
         ({"s": 0.5, "kappa": np.inf}, ValueError, "finite"),
         ({"s": 0.5, "kappa": lambda x: x[0] - 0.5}, ValueError, "kappa must be positive"),
         ({"s": 0.5, "horizon": 0}, ValueError, "horizon"),

@@ -58,7 +58,7 @@ def test_far_potentials(workers, order, per_cell, kind):
     modes, at, where = bases.leaves[0].modes, cells(leaves), bases.coefficients(leaves)
     sources, stored, direct = np.zeros((3, 2, bases.passes.size + PADDING))
     sources[:, where] = modes.restrict(x[at], charges[:, at].reshape(2, -1))
-    couplings = bases.couplings(partition.far)
+    couplings = bases.couplings(partition.far)[0]
     for source, target in zip(sources, stored, strict=True):
         bases.passes.up(source)
         add_product(couplings, source, target, FORWARD)

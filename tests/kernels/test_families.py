@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from launch import ROOT
-from support import dense, energy_error, jittered_mesh, p1, reference_matrix
+from support import dense, energy_error, function, jittered_mesh, p1, reference_matrix
 
 import dolfinx_frac as frac
 from dolfinx_frac._kernels.families import FAMILIES
@@ -23,3 +23,15 @@ def test_the_manuals_example(tmp_path, monkeypatch):
     kernel.width = 0.2
     exact = reference_matrix(V, 0.4, weight=lambda x, y: np.exp(-25 * (x[0] - y[0]) ** 2))
     assert energy_error(dense(frac.NonlocalForm(u, v, kernel)), exact) <= 1e-4
+
+
+def test_an_added_family_is_no_plain_power(monkeypatch):
+    """Its gradient would otherwise lack the exterior's share, in silence."""
+    monkeypatch.setitem(FAMILIES, "decay", FAMILIES["tempering"])
+    V = p1(jittered_mesh(1, 20))[0]
+    w, kappa = function(V, lambda x: x[0]), function(V, lambda x: 1 + x[0])
+    kernel = frac.FractionalKernel(0.3, kappa)
+    kernel.decay = 2.0
+    energy = frac.NonlocalForm(w, w, kernel, exterior=frac.Exterior(0.3, 1.0))
+    with pytest.raises(NotImplementedError, match="Exterior"):
+        frac.assemble_vector(frac.derivative(energy, kappa))

@@ -141,3 +141,34 @@ def test_constant_that_no_probe_feels_still_rebuilds():
     a = frac.NonlocalForm(*p1(unit_mesh(1, 8))[1:], kernel)
     before, height[0] = dense(a), 0.5
     assert np.trace(dense(a)) > 1.001 * np.trace(before)
+
+
+def _stretched(x, y):
+    z = x - y
+    return (np.hypot(z[0], z[1]) / np.hypot(2 * z[0], z[1])) ** 3
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda x, y: 1 + 0.5 * np.cos(2 * np.arctan2(x[1] - y[1], x[0] - y[0])),
+        lambda x, y: 1 + (x[0] - y[0]) ** 2 / (((x - y) ** 2).sum(axis=0) + 1e-20),
+        lambda x, y: 1 + 0.01 * (x[0] + y[0] > 1.5) * (abs(x[0] - y[0]) > abs(x[1] - y[1])),
+        _stretched,
+    ],
+)
+def test_a_weight_that_depends_on_the_direction_is_refused(weight):
+    with pytest.raises(NotImplementedError, match="depends on the direction"):
+        matrix(unit_mesh(2, 16), weight, 0.75)
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda x, y: np.where(x[0] == y[0], 0.5, 1.0),
+        lambda x, y: 1 / (1 + 1e-14 / ((x[0] - y[0]) ** 2 + 1e-300)),
+    ],
+)
+def test_a_weight_that_changes_far_below_the_cells_is_warned_of(weight):
+    with pytest.warns(frac.AccuracyWarning, match="at x = y"):
+        matrix(unit_mesh(1, 20), weight)

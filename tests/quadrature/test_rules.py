@@ -5,7 +5,7 @@ import math
 import pytest
 from scipy.integrate import quad
 
-from dolfinx_frac._quadrature.radial import radial_rule
+from dolfinx_frac._quadrature.radial import Singularity, radial_rule
 from dolfinx_frac._quadrature.simplex import TOP_DEGREE, simplex_rule
 
 
@@ -23,6 +23,6 @@ def test_radial_rule_on_a_varying_exponent(beta):
     def remainder(t):
         return t ** (beta - 1) * (1 - t) ** 2 * (t ** (0.2 * t) - 1)
 
-    t, w, _ = radial_rule(2, (2,), 0, 0.5, 1e-7)
+    t, w, *_ = radial_rule(Singularity(2, (2,), 0, 0.5), 1e-7)
     whole = 2 / (beta * (beta + 1) * (beta + 2))
     assert abs(w @ remainder(t) - quad(remainder, 0, 1, epsabs=1e-11)[0]) < 1e-7 * whole
