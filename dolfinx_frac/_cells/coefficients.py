@@ -1,6 +1,5 @@
 """Coefficients in all the forms that users give them, sampled inside cells."""
 
-import numbers
 import threading
 from collections.abc import Callable
 
@@ -10,6 +9,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from dolfinx_frac._cells.constants import evaluate, is_constant
 from dolfinx_frac._cells.space import Space
 from dolfinx_frac._runtime.callables import one_per_point, real_values
 from dolfinx_frac._runtime.collective import together
@@ -23,25 +23,11 @@ _USER_CODE = threading.Lock()  # a user's callable need not be thread-safe
 
 def number(value: object, name: str) -> float | None:
     """Return the present value of a number, a Constant or an expression in these; else None."""
-    if isinstance(value, ufl.core.expr.Expr):
-        if value.ufl_shape != ():
-            raise ValueError(f"{name} must be a scalar, but it has shape {value.ufl_shape}.")
-        terminals = _terminals(value)
-        fixed = fem.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
-        if not all(isinstance(t, fixed) for t in terminals):
-            return None
-        constants = {
-            t: real_values(t.value, name) for t in terminals if isinstance(t, fem.Constant)
-        }
-        literals = {
-            t: ufl.as_tensor(v.tolist()) if v.ndim else v.item() for t, v in constants.items()
-        }
-        value = ufl.as_ufl(ufl.replace(value, literals))(())
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, numbers.Complex):
-        return float(real_values(complex(value), name))
-    return None
+    if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape != ():
+        raise ValueError(f"{name} must be a scalar, but it has shape {value.ufl_shape}.")
+    if not is_constant(value):
+        return None
+    return float(real_values(evaluate(value), name))
 
 
 def _terminals(value: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:

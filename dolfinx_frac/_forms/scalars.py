@@ -1,39 +1,22 @@
 """Constant factors, and data that must fit PETSc's real or complex scalars."""
 
-import numbers
+import cmath
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from numpy.typing import DTypeLike
-from ufl import classes
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
-_FIXED = fem.Constant | classes.ConstantValue | classes.MultiIndex | classes.Label
-
-
-def is_constant(value: object) -> bool:
-    """Tell a number, a scalar Constant or an expression in these from anything else."""
-    if isinstance(value, Expr):
-        scalar = not value.ufl_shape and not value.ufl_free_indices
-        return scalar and all(isinstance(t, _FIXED) for t in traverse_unique_terminals(value))
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    return isinstance(value, numbers.Complex)
+from dolfinx_frac._cells.constants import evaluate
+from dolfinx_frac._cells.constants import is_constant as is_constant
 
 
 def present_value(constant: Expr | complex, name: str) -> complex:
     """Return what something constant now is: a float if it is real, as a real build requires."""
-    if isinstance(constant, Expr):
-        terminals = traverse_unique_terminals(constant)
-        values = {t: t.value for t in terminals if isinstance(t, fem.Constant)}
-        values = {t: v if v.imag.any() else v.real for t, v in values.items()}
-        literals = {t: ufl.as_tensor(v.tolist()) if v.ndim else v.item() for t, v in values.items()}
-        constant = ufl.as_ufl(ufl.replace(constant, literals))(())
-    value = complex(constant)
+    value = evaluate(constant)
+    if not cmath.isfinite(value):
+        raise ValueError(f"{name} must be finite, but it is {value if value.imag else value.real}.")
     if not value.imag:
         return value.real
     require_scalar_type(np.complex128, name)

@@ -6,7 +6,6 @@ Function f of the kernel, in the direction w, has the further factors
 ``facet_avg(f) * cell_avg(w)``. UFL's algorithms carry these along like any others.
 """
 
-import cmath
 import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -77,8 +76,6 @@ class Term:
         comm = self.source.mesh.comm
         with together(comm):
             value = present_value(self.factor, "A form's scale")
-            if not cmath.isfinite(value):
-                raise ValueError(f"A nonlocal form's scale must be finite, but it is {value}.")
         real, imaginary = (agreed(comm, "A form's scale", x) for x in (value.real, value.imag))
         return complex(real, imaginary) if imaginary else real
 
