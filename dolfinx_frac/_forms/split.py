@@ -19,6 +19,12 @@ from dolfinx_frac._forms.integral import NonlocalIntegral
 from dolfinx_frac._forms.terms import Term, mesh_of
 
 KINDS = ("a scalar form", "a linear form", "a bilinear form")
+_PARTS_DISAGREE = (
+    "One part of this form's trial or test function is in two function spaces. Take all of them "
+    "from one ufl.MixedFunctionSpace. If the form is ufl.adjoint(a): UFL transposes each block of "
+    "a, but leaves it in its place. Write instead [[None if b is None else ufl.adjoint(b) for b in "
+    "column] for column in zip(*ufl.extract_blocks(a))]."
+)
 
 type Form = ufl.Form | ufl.ZeroBaseForm | fem.Form
 
@@ -116,6 +122,9 @@ def _arguments(form: ufl.Form) -> list[ufl.Argument]:
     try:
         return sorted(form.arguments(), key=lambda a: (a.number(), a.part() or 0))
     except ValueError as error:
+        found = [a for i in form.integrals() for a in extract_type(i.integrand(), ufl.Argument)]
+        if all(argument.part() is not None for argument in found):
+            raise ValueError(_PARTS_DISAGREE) from error
         raise ValueError(
             "Can't add forms whose trial or test functions are from different function spaces. "
             "For coupled fields use a mixed element, a ufl.MixedFunctionSpace or a list of forms."

@@ -217,3 +217,18 @@ def test_a_varying_factor_gets_advice_that_is_right(case):
     same(
         whole(uh), np.linalg.solve(M + dense(weighted) @ np.linalg.solve(M, A), M @ whole(D)), 1e-5
     )
+
+
+@pytest.mark.skipif(ufl.__version__ < "2025", reason="UFL itself refuses the adjoint of parts")
+def test_adjoint_of_a_coupled_system(case):
+    V = case[0]
+    W = ufl.MixedFunctionSpace(V, fem.functionspace(V.mesh, ("Lagrange", 2)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = frac.NonlocalForm(u + Z * p, v, KERNEL) + inner(p.dx(0), q) * dx
+    with pytest.raises(ValueError, match=r"ufl.adjoint\(b\) for b in column"):
+        frac.assemble_matrix(ufl.adjoint(a))
+    adjoint = [
+        [None if b is None else ufl.adjoint(b) for b in column]
+        for column in zip(*ufl.extract_blocks(a), strict=True)
+    ]
+    same(dense(adjoint), dense(a).conj().T)
