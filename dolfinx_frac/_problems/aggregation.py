@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfinx_frac._forms import sparse_algebra as sparse
 from dolfinx_frac._forms.embedding import global_dofs, sizes
@@ -78,6 +78,10 @@ class Nodes:
         self._coordinates = self.mesh.geometry.x.copy()
         self._mass, self._laplacian = self._matrices()
         self._last: tuple[np.ndarray, Aggregates] | None = None
+
+    def are_of(self, msh: mesh.Mesh) -> bool:
+        """Tell whether these are the vertices of a mesh."""
+        return self.mesh._cpp_object is msh._cpp_object
 
     def have_moved(self) -> bool:
         """Tell whether the mesh's coordinates are no longer those that were read. Collective."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -67,7 +68,7 @@ class _Reduced:
     """An inverse on the free unknowns, with scalings undone, and a division on the fixed ones."""
 
     def __init__(
-        self, matrix: PETSc.Mat, value: MatrixSum, nodes: Nodes | None, effort: Effort
+        self, matrix: PETSc.Mat, value: MatrixSum, meshes: list[Nodes], effort: Effort
     ) -> None:
         fields, comm = Fields(value.rows), value.comm
         # The levels suit an operator that takes constants to zero, which its transpose does not.
@@ -92,13 +93,13 @@ class _Reduced:
             size = comm.allreduce(np.abs(entries).sum()) / comm.allreduce(len(entries))
             self._factor = 1 / (phase(entries, comm) * (size or 1.0))
             value = value.times(self._factor)
-        if effort is Effort.CYCLE and nodes and len(fields) and fields.all_reach(nodes.mesh):
+        one_mesh = len(meshes) == 1 and len(fields) and fields.all_reach(meshes[0].mesh)
+        if effort is Effort.CYCLE and one_mesh:
             with contextlib.suppress(NoSmoother):
-                self._inverse = _cycle(value, self._free, fields, nodes)
+                self._inverse = _cycle(value, self._free, fields, meshes[0])
         if self._inverse is None:
             modes = [mode / self._right for mode in null_vectors(matrix)]
-            splits = splits_of(value, nodes) if nodes else []
-            self._inverse = Augmented(value.local, splits, self._free, modes)
+            self._inverse = Augmented(value.local, splits_of(value, meshes), self._free, modes)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         transposed ^= self._turned
@@ -122,7 +123,7 @@ def _cycle(value: MatrixSum, free: np.ndarray, fields: Fields, nodes: Nodes) -> 
             for term in value.terms
         ]
         value = replace(value, terms=terms)
-    hierarchy = build_hierarchy(value.local, splits_of(value, nodes), free, fields, nodes)
+    hierarchy = build_hierarchy(value.local, splits_of(value, [nodes]), free, fields, nodes)
     _clean_up(value.local)
     safe = len(fields) == 1 and (fields.all_p1 or is_hermitian(value.local, MatrixSum(value.local)))
     return Cycle(hierarchy, tested=not safe)
@@ -138,23 +139,32 @@ def _mirrored(factor: complex) -> complex:
     return factor if factor.real >= 0 else -factor.conjugate()
 
 
-def _nodes(value: MatrixSum, known: Nodes | None = None) -> Nodes | None:
-    """Return the vertices of the nonlocal terms' mesh, or else of the fields' if they have one."""
+def _nodes(value: MatrixSum, known: Sequence[Nodes] = ()) -> list[Nodes]:
+    """Return the vertices of each mesh with a nonlocal term, or else of the fields' one mesh.
+
+    Those that are known are used again, unless they have moved. Collective.
+    """
     spaces = [coupling.test.host.function_space for coupling in value.couplings]
     if not spaces:
         spaces = list(value.rows.spaces)
         if not spaces or not Fields(value.rows).all_reach(spaces[0].mesh):
-            return None
-    if known is not None and known.mesh is spaces[0].mesh and not known.have_moved():
-        return known
-    return Nodes([V for V in (*value.rows.spaces, *spaces) if V.mesh is spaces[0].mesh])
+            return []
+    meshes: list[Nodes] = []
+    for msh in (space.mesh for space in spaces):
+        if any(nodes.are_of(msh) for nodes in meshes):
+            continue
+        nodes = next((nodes for nodes in known if nodes.mesh is msh), None)
+        if nodes is None or nodes.have_moved():
+            nodes = Nodes([V for V in (*value.rows.spaces, *spaces) if V.mesh is msh])
+        meshes.append(nodes)
+    return meshes
 
 
 def sparse_stand_in(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return the local terms and the nonlocal ones' B and M, for PETSc's own preconditioners."""
     value = sum_of(matrix)
-    nodes = _nodes(value) if value.terms else None
-    result = sparse.added(*stand_ins(value.local, splits_of(value, nodes) if nodes else []))
+    splits = splits_of(value, _nodes(value)) if value.terms else []
+    result = sparse.added(*stand_ins(value.local, splits))
     result.setBlockSizes(*matrix.getBlockSizes())
     return result
 
@@ -164,8 +174,8 @@ class Preconditioner(HeldByPetsc):
 
     It serves scalar, vector and mixed spaces and nests, takes local terms into account, is
     symmetric if the matrix is, has a transpose, and follows changes of the matrix. It is a V-cycle
-    of linear cost. Where that can't work, as for a saddle point of two different elements, it
-    factorises a sparse imitation of the matrix.
+    of linear cost. Where that can't work, as for a saddle point of two different elements or
+    for fields on several meshes, it factorises a sparse imitation of the matrix.
 
     Example:
         ``ksp.getPC().setType("python")``, then
@@ -174,7 +184,7 @@ class Preconditioner(HeldByPetsc):
 
     def __init__(self) -> None:
         self._inverse: _Inverse | None = None
-        self._nodes: Nodes | None = None
+        self._nodes: list[Nodes] = []
         self._effort = Effort.CYCLE  # raised by `Krylov` after a failure
 
     def setUp(self, pc: PETSc.PC) -> None:

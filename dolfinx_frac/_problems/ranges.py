@@ -81,9 +81,14 @@ class Split:
         return KernelModel(order, np.exp(log_root), *limits, aggregates, self.nodes.dim)
 
 
-def splits_of(value: MatrixSum, nodes: Nodes) -> list[Split]:
-    """Split each coupling of a sum. Collective."""
-    return [Split(t.left, c, t.right, nodes) for t in value.terms for c in t.couplings]
+def splits_of(value: MatrixSum, meshes: Sequence[Nodes]) -> list[Split]:
+    """Split each coupling of a sum, given the vertices of all their meshes. Collective."""
+    splits = []
+    for left, couplings, right in value.terms:
+        for coupling in couplings:
+            nodes = next(each for each in meshes if each.are_of(coupling.test.host.mesh))
+            splits.append(Split(left, coupling, right, nodes))
+    return splits
 
 
 def stand_ins(local: PETSc.Mat, splits: Sequence[Split]) -> tuple[PETSc.Mat, PETSc.Mat]:
