@@ -9,15 +9,17 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_frac._forms import explicit_callbacks
 from dolfinx_frac._forms.blocks import BlockForm, is_blocked, same_space
 from dolfinx_frac._forms.constraints import constrained_axis
 from dolfinx_frac._forms.coupling import Coupling, merged
-from dolfinx_frac._forms.embedding import global_dofs
 from dolfinx_frac._forms.explicit import empty_matrix, explicit_matrix
+from dolfinx_frac._forms.numbering import Numbering
 from dolfinx_frac._forms.posedness import warn_of_conditions, warn_of_fading_data
 from dolfinx_frac._forms.reuse import Request, find_operators
 from dolfinx_frac._forms.shell import Axis, Shell
 from dolfinx_frac._forms.split import SplitForm
+from dolfinx_frac._forms.viewers import install_view
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._runtime.collective import anywhere
 
@@ -46,15 +48,15 @@ def couplings_of(form: SplitForm, operators: list[Operator]) -> list[Coupling]:
     )
 
 
-def diagonal_matrix(axis: Axis, diag: complex) -> PETSc.Mat:
-    """Return an AIJ matrix with ``diag`` on the diagonal of the constrained rows. Collective."""
-    owned = axis.sizes[0]
-    own = global_dofs(axis.space)[:owned].astype(PETSc.IntType)
-    csr = np.arange(owned + 1, dtype=PETSc.IntType), own, diag * ~axis.free
-    matrix = PETSc.Mat().create(axis.space.mesh.comm)
-    matrix.setSizes((axis.sizes, axis.sizes), axis.space.dofmap.index_map_bs)
-    matrix.setType("aij")
-    matrix.setPreallocationCSR(csr)
+def _zero_matrix(rows: Axis, columns: Axis) -> PETSc.Mat:
+    """Return an AIJ matrix that stores only its diagonal, if it has one. Collective."""
+    numbering = Numbering.of_spaces(rows.space, columns.space)
+    matrix = numbering.create((rows.sizes, columns.sizes), rows.space.mesh.comm, "aij")
+    matrix.setPreallocationNNZ((1, 0) if same_space(rows.space, columns.space) else (0, 0))
+    if same_space(rows.space, columns.space):
+        starts = np.arange(rows.sizes[0] + 1, dtype=PETSc.IntType)
+        own = matrix.getOwnershipRange()[0] + starts[:-1]
+        matrix.setValuesCSR(starts, own, np.zeros(len(own)))
     matrix.assemble()
     return matrix
 
@@ -66,10 +68,8 @@ class _LocalBlock:
         self._compiled, self._comm = form and form.compiled, rows.space.mesh.comm
         if self._compiled is not None:
             self.matrix = dolfinx.fem.petsc.create_matrix(self._compiled)
-        elif same_space(rows.space, columns.space):
-            self.matrix = diagonal_matrix(rows, 0.0)
         else:
-            self.matrix = PETSc.Mat().createAIJ((rows.sizes, columns.sizes), nnz=0, comm=self._comm)
+            self.matrix = _zero_matrix(rows, columns)
         # A form over part of the mesh has no room for the diagonal of the other rows.
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self.matrix.setAttr("spaces", (rows.space, columns.space))
@@ -159,6 +159,7 @@ class MatrixAssembler:
         if blocks.nested:
             nest = [[parts.get((i, j)) for j in range(len(columns))] for i in range(len(rows))]
             self.matrix = PETSc.Mat().createNest(nest, comm=self.matrix.comm)
+            install_view(self.matrix)
             self.matrix = self._of_kind(self.matrix, kind if isinstance(kind, str) else None)
 
     def _constrained(self) -> tuple[list[Axis], list[Axis]]:
@@ -197,7 +198,8 @@ class MatrixAssembler:
         changed |= anywhere(comm, self._states != self._entry_states())  # by someone else
         if changed:
             for matrix, entries in self._explicit:
-                explicit_matrix(matrix, None, out=entries)
+                explicit_matrix(matrix, None, out=entries, roomy=True)
+                explicit_callbacks.install(entries)
             self.matrix.assemble()
         self._current, self._states = True, self._entry_states()
         return changed

@@ -32,11 +32,16 @@ def sizes(space: fem.FunctionSpace) -> tuple[int, int]:
     return index_map.size_local * block, index_map.size_global * block
 
 
+def global_nodes(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the global index of each block of a space's vectors: owned ones, then ghosts."""
+    index_map = space.dofmap.index_map
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def global_dofs(space: fem.FunctionSpace) -> np.ndarray:
     """Return the global index of each entry of a space's vectors: owned ones, then ghosts."""
-    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    return (block * nodes[:, None] + np.arange(block)).ravel()
+    block = space.dofmap.index_map_bs
+    return (block * global_nodes(space)[:, None] + np.arange(block)).ravel()
 
 
 def marked(index_map: dolfinx.common.IndexMap, block: int, entries: np.ndarray) -> np.ndarray:

@@ -13,8 +13,11 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
+from dolfinx_frac._forms import sparse_algebra as sparse
 from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import Embedding
+from dolfinx_frac._forms.numbering import Numbering
+from dolfinx_frac._forms.petsc_calls import nonzero_state
 from dolfinx_frac._operator.entries import factors, filled_share
 from dolfinx_frac._operator.sparse_rows import (
     Factored,
@@ -25,7 +28,7 @@ from dolfinx_frac._operator.sparse_rows import (
     times,
     transposed,
 )
-from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.collective import anywhere, together
 from dolfinx_frac._runtime.exchange import offsets
 from dolfinx_frac._runtime.memory import require_memory
 
@@ -44,6 +47,7 @@ def explicit_matrix(
     advice: str = ADVICE,
     reserve: float = 0.0,
     out: PETSc.Mat | None = None,
+    roomy: bool = False,
 ) -> PETSc.Mat:
     """Return the entries of one of our shells, of an AIJ or dense matrix, or of a nest of these.
 
@@ -54,7 +58,9 @@ def explicit_matrix(
         kind: "aij", "dense", or None for whichever is smaller.
         advice: What to tell a user who lacks the memory.
         reserve: The memory to keep free, for a factorisation, in multiples of the result's.
-        out: A result of an earlier call, to overwrite and return.
+        out: An AIJ or dense matrix to overwrite and return. It keeps all but its values.
+        roomy: Whether a new AIJ pattern is to have room for local terms. Without it, PETSc moves
+            the whole matrix for each row to which they add an entry.
 
     Raises:
         MemoryError: Before any costly work.
@@ -62,22 +68,82 @@ def explicit_matrix(
     comm, ((owned, rows), (_, columns)) = A.comm.tompi4py(), A.getSizes()
     entries, full = _estimate(A), float(owned) * columns
     if out is not None:
+        if "dense" not in out.getType() and out.getType() not in ("seqaij", "mpiaij"):
+            raise TypeError(
+                f"A matrix of type {out.getType()} can't take these entries: use 'aij' or 'dense'."
+            )
         kind = "dense" if "dense" in out.getType() else "aij"
     elif kind is None:
         kind = "dense" if comm.allreduce(entries) > 0.5 * rows * columns else "aij"
-    copies = _AIJ_COPIES if kind == "aij" else float(out is None)
+    refilled = kind == "aij" and out is not None and out.assembled
+    copies = _AIJ_COPIES + refilled if kind == "aij" else float(out is None)
     copies = max(copies, (out is None) + reserve)
     scaffolding = min(_FACTOR_BYTES * owned, 24 * entries)
     _require_room(A, kind, full if kind == "dense" else entries, copies, scaffolding, advice)
     tiles = multiplied_out(_factored(A))
-    result = out if out is not None and (kind == "dense" or not out.assembled) else _create(A, kind)
-    (_fill_dense if kind == "dense" else _fill_aij)(result, tiles)
+    result = _create(A, kind) if out is None or refilled else out
+    if kind == "dense":
+        _fill_dense(result, tiles)
+    elif roomy and not refilled:
+        _fill_aij(result, tiles, _local_pattern(A))
+    else:
+        _fill_aij(result, tiles, sparse.zeros(A.getSizes(), comm))
     if out is None or out is result:
         return result
     out.zeroEntries()
-    out.axpy(1.0, result, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    add_entries(out, result)
     result.destroy()
     return out
+
+
+def add_entries(target: PETSc.Mat, source: PETSc.Mat) -> None:
+    """Add an AIJ matrix to an assembled one, whose pattern grows if need be. Collective.
+
+    PETSc's ``axpy`` would put a new matrix in the target's place, which has none of its null
+    spaces, attributes and options.
+    """
+    counts = _counts(_pattern(target) + _pattern(source), *target.getOwnershipRangeColumn())
+    stored = target.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+    if anywhere(target.comm.tompi4py(), counts.sum() > stored):
+        kept = target.getValuesCSR()
+        _preallocate(target, counts)
+        target.setValuesCSR(*kept, PETSc.InsertMode.ADD_VALUES)
+    target.setValuesCSR(*source.getValuesCSR(), PETSc.InsertMode.ADD_VALUES)
+    target.assemble()
+
+
+def _pattern(matrix: PETSc.Mat) -> csr_array:
+    """Return True for each entry that this rank's rows of an AIJ matrix store, even a zero."""
+    starts, indices, _ = matrix.getValuesCSR()
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return csr_array((np.ones(len(indices), bool), indices, starts), shape)
+
+
+def _counts(pattern: csr_array, low: int, high: int) -> np.ndarray:
+    """Return how many of each row's columns lie in a range, and how many don't."""
+    inside = np.diff(pattern[:, low:high].indptr)
+    return np.array([inside, np.diff(pattern.indptr) - inside], PETSc.IntType)
+
+
+def _local_pattern(A: PETSc.Mat) -> PETSc.Mat:
+    """Return an AIJ matrix that stores the entries to which local terms add. Collective."""
+    if A.getType() == "nest":
+        blocks = {(i, j): _local_pattern(block) for i, j, block in nest_blocks(A)}
+        return sparse.stacked(blocks, *A.getNestISs())
+    return A.getPythonContext().local_pattern() if A.getType() == "python" else A
+
+
+def _preallocate(matrix: PETSc.Mat, counts: np.ndarray) -> None:
+    """Empty an AIJ matrix, and make room for so many owned and other columns in each row."""
+    state = nonzero_state(matrix)
+    matrix.setPreallocationNNZ(tuple(counts))
+    if "mpi" in matrix.getType():
+        # Its state is the sum of its new blocks', which count their preallocations from zero. It
+        # must pass all earlier states, or a solver would take the pattern for one that it knows.
+        block = matrix.getDiagonalBlock()
+        for _ in range(state // matrix.comm.size + bool(state)):
+            block.setPreallocationNNZ(counts[0])
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
 
 
 def empty_matrix(A: PETSc.Mat, kind: str) -> PETSc.Mat:
@@ -101,10 +167,7 @@ def _require_room(
 
 
 def _create(A: PETSc.Mat, kind: str) -> PETSc.Mat:
-    matrix = PETSc.Mat().create(A.comm)
-    matrix.setSizes(A.getSizes(), None if A.getType() == "nest" else A.getBlockSizes())
-    matrix.setType(kind)
-    return matrix.setUp()
+    return Numbering.of_matrix(A).create(A.getSizes(), A.comm, kind).setUp()
 
 
 def _fill_dense(matrix: PETSc.Mat, tiles: Iterator[Tile]) -> None:
@@ -115,8 +178,8 @@ def _fill_dense(matrix: PETSc.Mat, tiles: Iterator[Tile]) -> None:
     matrix.assemble()
 
 
-def _fill_aij(matrix: PETSc.Mat, tiles: Iterator[Tile]) -> None:
-    """Store what is not zero, and all of a square matrix's diagonal, as factorisations need."""
+def _fill_aij(matrix: PETSc.Mat, tiles: Iterator[Tile], room: PETSc.Mat) -> None:
+    """Store what is not zero, another matrix's pattern, and the diagonal that factors need."""
     square = matrix.comm.tompi4py().allreduce(len(set(matrix.getSizes())) == 1, MPI.LAND)
     first, (low, high) = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()
     counts, parts = np.zeros((2, matrix.getLocalSize()[0]), PETSc.IntType), []
@@ -126,17 +189,21 @@ def _fill_aij(matrix: PETSc.Mat, tiles: Iterator[Tile]) -> None:
         counts[:, rows] = own, total - own
         indices = np.broadcast_to(columns.astype(PETSc.IntType), kept.shape)[kept]
         parts.append((offsets(total), indices, values[kept], first + rows))
+    spare = _pattern(room)
+    counts += _counts(spare, low, high)  # the assembly gives back what is counted twice
     counts[0] = np.minimum(counts[0] + square, high - low)
-    matrix.setPreallocationNNZ(tuple(counts))
+    counts[1] = np.minimum(counts[1], matrix.getSize()[1] - (high - low))
+    _preallocate(matrix, counts)
     while parts:
         starts, indices, values, rows = parts.pop()
         starts, rows = (array.astype(PETSc.IntType) for array in (starts, rows))
         matrix.setValuesIJV(starts, indices, values, PETSc.InsertMode.ADD_VALUES, rows)
+    starts, indices = (array.astype(PETSc.IntType) for array in (spare.indptr, spare.indices))
+    matrix.setValuesCSR(starts, indices, np.zeros(spare.nnz), PETSc.InsertMode.ADD_VALUES)
     own = np.arange(matrix.getLocalSize()[0] * square + 1, dtype=PETSc.IntType)
     diagonal = first + own[:-1]
     matrix.setValuesIJV(own, diagonal, 0.0 * diagonal, PETSc.InsertMode.ADD_VALUES, diagonal)
     matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
 
 
 def nest_blocks(A: PETSc.Mat) -> Iterator[tuple[int, int, PETSc.Mat]]:

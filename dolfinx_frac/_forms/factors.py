@@ -4,6 +4,7 @@ import ctypes
 import functools
 import itertools
 import warnings
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -24,7 +25,9 @@ _PACKAGES = ("petsc", *_PIVOTING, "superlu", "umfpack", "cholmod", "mkl_pardiso"
 _ROOM_FOR_PIVOTS = 50, 300, 2000  # per cent of MUMPS's estimate, until it suffices
 _NO_ROOM = -8, -9, -17, -20  # MUMPS's codes for too little of it
 _PREFIX = "dolfinx_frac_factors_"
-_LU, _CHOLESKY = 1, 2  # PETSc's MatFactorType
+_FACTOR_TYPES = {1: "LU", 2: "CHOLESKY"}  # PETSc's MatFactorType
+_DEFAULT_PACKAGE = "dolfinx_frac"  # PETSc takes it for a shell if the user names none
+_MISSING_FACTOR = 92  # PETSC_ERR_MISSING_FACTOR
 DIRECT_ADVICE = (
     "A direct solve needs every entry of the matrix. Leave ksp_type and pc_type out of the options "
     "for CG or GMRES with the multilevel preconditioner, whose memory is linear; in your own KSP, "
@@ -231,42 +234,72 @@ def _is_ours(matrix: PETSc.Mat) -> bool:
     return isinstance(_context(matrix), _View) or hasattr(_context(matrix), "summands")
 
 
-def _creator(package: str, former: c.Callback | None) -> c.Callback:
-    """Return PETSc's way to a matrix's factors; ``former`` goes on serving other people's."""
+class _Registration(NamedTuple):
+    """What PETSc knows of a package, for one type of matrix and of factors."""
+
+    installed: bool
+    knows_type: bool
+    create: c.Callback | None
+
+
+def _registration(package: str, layout: str, kind: int) -> _Registration:
+    # PetscBool has one byte or four, by version. Either way the rest of an int stays zero.
+    installed = ctypes.c_int()
+    knows_type = ctypes.c_int()
+    address = HANDLE()
+    results = map(ctypes.byref, (installed, knows_type, address))
+    c.call("MatSolverTypeGet", package.encode(), layout.encode(), kind, *results)
+    create = ctypes.PYFUNCTYPE(ENUM, HANDLE, ENUM, HANDLE)(address.value) if address.value else None
+    return _Registration(bool(installed.value), bool(knows_type.value), create)
+
+
+def _refusal(package: str, former: _Registration, kind: int, layout: str) -> str:
+    """Return what PETSc says of a matrix that it can't factorise, if we have registered nothing."""
+    factors = f"factorization type {_FACTOR_TYPES[kind]}"
+    if package == _DEFAULT_PACKAGE:
+        return f"Could not locate a solver type for {factors} and matrix type {layout}."
+    if former.knows_type:
+        return f"MatSolverType {package} does not support {factors} for matrix type {layout}"
+    return f"MatSolverType {package} does not support matrix type {layout}"
+
+
+def _creator(package: str, former: _Registration) -> c.Callback:
+    """Return PETSc's way to a matrix's factors. Other people's fare as they would without it."""
 
     @c.callback(HANDLE, ENUM, HANDLE)
-    def get_factor(handle: int, kind: int, out: int) -> None:
+    def get_factor(handle: int, kind: int, out: int) -> int:
         matrix = c.as_matrix(handle)
         if not _is_ours(matrix):
-            if former is None:
-                raise TypeError(f"{package} can't factorise a matrix of type {matrix.getType()}.")
-            if code := former(handle, kind, out):
-                raise PETSc.Error(code)
-            return
+            if former.create is not None:
+                return former.create(handle, kind, out)
+            text = _refusal(package, former, kind, matrix.getType())
+            return c.report(_MISSING_FACTOR, "MatGetFactor", text)
         factors = PETSc.Mat().createPython(matrix.getSizes(), _FactoredShell(package), matrix.comm)
         factors.setUp()
         c.set_operations(factors, _TABLE)
         c.call("MatSetFactorType", factors, kind)
         c.hand_over(factors, out)
+        return 0
 
     return get_factor
 
 
-def _registered(package: str, layout: bytes, kind: int) -> c.Callback | None:
-    """Return what PETSc now calls for these factors; its own package stands for the default."""
-    address, name = HANDLE(), None if package == "petsc" else package.encode()
-    c.call("MatSolverTypeGet", name, layout, kind, None, None, ctypes.byref(address))
-    return ctypes.PYFUNCTYPE(ENUM, HANDLE, ENUM, HANDLE)(address.value) if address.value else None
-
-
 @functools.cache
 def register_factorisations() -> list[c.Callback]:
-    """Tell PETSc that the usual packages have LU and Cholesky for shells and nests of them.
+    """Tell PETSc that the installed packages have LU and Cholesky for shells and nests of them.
 
     The cache keeps the callbacks, which are returned, alive.
     """
-    cases = list(itertools.product(_PACKAGES, (b"python", b"nest"), (_LU, _CHOLESKY)))
-    creators = [_creator(case[0], _registered(*case)) for case in cases]
-    for (package, layout, kind), create in zip(cases, creators, strict=True):
-        c.call("MatSolverTypeRegister", package.encode(), layout, kind, create)
+    cases = itertools.product((*_PACKAGES, _DEFAULT_PACKAGE), ("python", "nest"), _FACTOR_TYPES)
+    known = {case: _registration(*case) for case in cases}
+    creators = []
+    for (package, layout, kind), former in known.items():
+        default = package == _DEFAULT_PACKAGE
+        if not (former.installed or default):
+            continue
+        # A package that the user names need only match the start of a matrix's type. PETSc's own
+        # choice goes to whole matches first, and so stays what it is; ours is the last in its list.
+        name = layout if former.knows_type or default else layout[:-1]
+        creators.append(_creator(package, former))
+        c.call("MatSolverTypeRegister", package.encode(), name.encode(), kind, creators[-1])
     return creators

@@ -10,11 +10,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_frac._forms.assembler import couplings_of, diagonal_matrix, requests_of
+from dolfinx_frac._forms import explicit_callbacks
+from dolfinx_frac._forms.assembler import couplings_of, requests_of
 from dolfinx_frac._forms.constraints import as_conditions, constrained_axis
 from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import global_dofs
 from dolfinx_frac._forms.integral import NonlocalIntegral
+from dolfinx_frac._forms.numbering import cell_pattern
 from dolfinx_frac._forms.reuse import find_operators
 from dolfinx_frac._forms.shell import Axis, Shell, shell_of
 from dolfinx_frac._forms.shell_products import COLUMNS_AT_ONCE
@@ -97,11 +99,13 @@ def assemble_parts(a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = ()) -> P
 
 
 def _sparse_part(part: PETSc.Mat, couplings: list[Coupling], axis: Axis, diag: float) -> PETSc.Mat:
-    total = diagonal_matrix(axis, 0.0)
+    total = cell_pattern(axis.space, axis.space)
     for coupling in couplings:
         matrix = coupling.pulled_back(part)
         total.axpy(coupling.factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    total.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     total.zeroRowsColumns(global_dofs(axis.space)[axis.constrained].astype(PETSc.IntType), diag)
+    explicit_callbacks.install(total)
     return total
 
 

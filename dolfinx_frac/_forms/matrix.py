@@ -12,8 +12,9 @@ from dolfinx import fem
 from dolfinx_frac._forms.assembler import Kind, MatrixAssembler
 from dolfinx_frac._forms.blocks import Bilinear, BlockForm, bilinear_blocks, same_space
 from dolfinx_frac._forms.constraints import as_conditions, constrained_axis
-from dolfinx_frac._forms.explicit import nest_blocks
+from dolfinx_frac._forms.explicit import add_entries, nest_blocks
 from dolfinx_frac._forms.scalars import present_value
+from dolfinx_frac._forms.shell import shell_of
 from dolfinx_frac._forms.split import CompilerOptions, compiler_for
 from dolfinx_frac._runtime.collective import anywhere
 
@@ -46,11 +47,22 @@ def _add_to_matrix(
         raise ValueError("A does not fit the form. Take it from assemble_matrix of a similar form.")
     assembler.assemble()
     for at in sorted(sources.keys() & targets.keys()):
-        targets[at].assemble()
-        targets[at].axpy(1.0, sources[at], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        _add(targets[at], sources[at])
     _set_fixed_diagonal(A, blocks, conditions, diag)
     A.assemble()
     return A
+
+
+def _add(target: PETSc.Mat, source: PETSc.Mat) -> None:
+    """Add a matrix of the target's kind to it, and change nothing but its values. Collective."""
+    target.assemble()
+    shell = shell_of(target)
+    if shell is not None:
+        shell.axpy(target, 1.0, source)
+    elif "aij" in target.getType():
+        add_entries(target, source)
+    else:
+        target.axpy(1.0, source)
 
 
 def _set_fixed_diagonal(

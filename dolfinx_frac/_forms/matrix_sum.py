@@ -159,6 +159,7 @@ class MatrixSum:
             (self.rows, self.columns), (rows, columns), sizes, starts, strict=True
         ):
             indices = chosen.getIndices()
+            sparse.require_indices(indices, size[1], comm)
             dofs.append(known.subset(indices - start, comm, size[0]))
             maps.append(sparse.transposed(sparse.selection(indices, size, comm)))
         terms = [term.renumbered(*maps) for term in self.terms]

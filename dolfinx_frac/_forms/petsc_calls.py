@@ -19,6 +19,7 @@ HANDLE, ENUM = ctypes.c_void_p, ctypes.c_int
 INDEX = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
 _NOT_SUPPORTED = 56  # PETSC_ERR_SUP
 _RAISED: list[BaseException] = []
+_OVERRIDDEN: dict[tuple[str, int], Callback] = {}  # by the matrix's type and the operation
 
 
 class Operation(enum.IntEnum):
@@ -33,7 +34,10 @@ class Operation(enum.IntEnum):
     LU_NUMERIC = 26
     CHOLESKY_SYMBOLIC = 27
     CHOLESKY_NUMERIC = 28
+    DUPLICATE = 34
     AXPY = 39
+    ZERO_ROWS_COLUMNS = 48
+    VIEW = 61
 
 
 class Reuse(enum.IntEnum):
@@ -73,7 +77,9 @@ def _wrapper(name: str) -> Callable[[int], PETSc.Object]:
     return ctypes.PYFUNCTYPE(ctypes.py_object, HANDLE)(address)
 
 
-as_matrix, as_vector = _wrapper("Mat"), _wrapper("Vec")
+as_matrix = _wrapper("Mat")
+as_vector = _wrapper("Vec")
+as_viewer = _wrapper("Viewer")
 
 
 def call(name: str, *arguments: object) -> None:
@@ -85,35 +91,66 @@ def call(name: str, *arguments: object) -> None:
         raise PETSc.Error(code)
 
 
+def matrix_at(place: int) -> PETSc.Mat:
+    """Return the matrix at an address through which a callback takes or returns one."""
+    return as_matrix(HANDLE.from_address(place).value or 0)
+
+
 def hand_over(result: PETSc.Object, place: int) -> None:
     """Write an object to the address at which a callback is to return it."""
     call("PetscObjectReference", result)
     HANDLE.from_address(place).value = result.handle
 
 
+def move_attachments(source: PETSc.Mat, target: PETSc.Mat) -> None:
+    """Give a matrix that is to take another's place what the user has attached to that one."""
+    target.setNullSpace(source.getNullSpace())
+    target.setTransposeNullSpace(source.getTransposeNullSpace())
+    target.setNearNullSpace(source.getNearNullSpace())
+    target.setOptionsPrefix(source.getOptionsPrefix())
+    target.setName(source.getName())
+    target.getDict().update(source.getDict())
+    source.getDict().clear()
+
+
 def replace_matrix(matrix: PETSc.Mat, new: PETSc.Mat) -> None:
     """Make a matrix become another, of any type, which is used up. Collective."""
+    move_attachments(matrix, new)
     place = HANDLE()
     hand_over(new, ctypes.addressof(place))
     new.destroy()
     call("MatHeaderReplace", matrix, ctypes.byref(place))
 
 
-def callback(*types: type) -> Callable[[Callable[..., None]], Callback]:
-    """Make a function callable by PETSc. What it raises becomes a ``PETSc.Error`` with its text."""
+def nonzero_state(matrix: PETSc.Mat) -> int:
+    """Return the number by which PETSc's solvers tell that a matrix's pattern has changed."""
+    state = ctypes.c_int64()
+    call("MatGetNonzeroState", matrix, ctypes.byref(state))
+    return state.value
 
-    def convert(function: Callable[..., None]) -> Callback:
+
+def report(code: int, function: str, text: str) -> int:
+    """Start an error of PETSc's, and return its code for a callback to return."""
+    comm = HANDLE(MPI._handleof(MPI.COMM_SELF))
+    message = text.replace("%", "%%").encode()
+    LIBRARY.PetscError(comm, 0, function.encode(), b"dolfinx_frac", code, 0, message)
+    return code
+
+
+def callback(*types: type) -> Callable[[Callable[..., int | None]], Callback]:
+    """Make a function callable by PETSc. It may return an error code.
+
+    What it raises becomes a ``PETSc.Error`` with its text.
+    """
+
+    def convert(function: Callable[..., int | None]) -> Callback:
         def guarded(*arguments: object) -> int:
             try:
-                function(*arguments)
+                return function(*arguments) or 0
             except BaseException as error:
                 _RAISED[:] = [error.with_traceback(None)]
-                text = f"{type(error).__name__}: {error}".replace("%", "%%").encode()
-                where = 0, function.__name__.encode(), b"dolfinx_frac"
-                comm = HANDLE(MPI._handleof(MPI.COMM_SELF))
-                LIBRARY.PetscError(comm, *where, _NOT_SUPPORTED, 0, text)
-                return _NOT_SUPPORTED
-            return 0
+                text = f"{type(error).__name__}: {error}"
+                return report(_NOT_SUPPORTED, function.__name__, text)
 
         return ctypes.CFUNCTYPE(ENUM, *types)(guarded)
 
@@ -127,6 +164,22 @@ def cause_of(error: BaseException) -> BaseException:
         error = error.__cause__
     ours = isinstance(error, PETSc.Error) and error.ierr == _NOT_SUPPORTED
     return raised if ours and raised is not None and str(raised)[:40] in str(error) else error
+
+
+def override(matrix: PETSc.Mat, operation: Operation, function: Callback) -> None:
+    """Install a callback in place of PETSc's own function, which it may call as `overridden`."""
+    key = matrix.getType(), operation
+    if key not in _OVERRIDDEN:
+        address = HANDLE()
+        call("MatGetOperation", matrix, int(operation), ctypes.byref(address))
+        prototype = ctypes.PYFUNCTYPE(ENUM, *function.argtypes)  # type: ignore[attr-defined]
+        _OVERRIDDEN[key] = prototype(address.value or 0)
+    set_operations(matrix, {operation: function})
+
+
+def overridden(matrix: PETSc.Mat, operation: Operation) -> Callback:
+    """Return PETSc's own function for an operation that `override` has replaced."""
+    return _OVERRIDDEN[matrix.getType(), operation]
 
 
 def set_operations(matrix: PETSc.Mat, table: dict[Operation | str, Callback]) -> None:

@@ -14,8 +14,11 @@ from dolfinx_frac._forms.coupling import Coupling
 from dolfinx_frac._forms.embedding import sizes
 from dolfinx_frac._forms.explicit import explicit_matrix, nest_blocks
 from dolfinx_frac._forms.matrix_sum import Dofs, MatrixSum, Term, joined
+from dolfinx_frac._forms.numbering import Numbering, cell_pattern
+from dolfinx_frac._forms.shell_insertion import InsertedValues, with_entries_replaced
 from dolfinx_frac._forms.shell_products import Products
 from dolfinx_frac._forms.shell_view import describe
+from dolfinx_frac._forms.viewers import view_entries, wants_entries
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
 
 
@@ -59,7 +62,7 @@ class Shell(Products, HeldByPetsc):
 
     def __init__(self, value: MatrixSum, smooth_only: bool = False) -> None:
         self._value, self._assembled, self.smooth_only = value, True, smooth_only
-        self.inserted = shell_callbacks.InsertedValues()
+        self.inserted = InsertedValues()
 
     @classmethod
     def between(cls, rows: Axis, columns: Axis) -> "Shell":
@@ -74,16 +77,14 @@ class Shell(Products, HeldByPetsc):
             raise RuntimeError("This matrix's last assembly failed; assemble it again.")
         return self._value
 
-    def matrix(self) -> PETSc.Mat:
-        """Return a new PETSc matrix with this context. Collective."""
-        value = self._value
-        blocks = [
-            dofs.spaces[0].dofmap.index_map_bs if len(dofs.spaces) == 1 and dofs.kept is None else 1
-            for dofs in (value.rows, value.columns)
-        ]
-        matrix = PETSc.Mat().create(value.local.comm)
-        matrix.setSizes(value.local.getSizes(), blocks)
-        matrix.setType("python")
+    def matrix(self, numbering: Numbering | None = None) -> PETSc.Mat:
+        """Return a new PETSc matrix with this context, by default numbered as its spaces are.
+
+        Collective.
+        """
+        local = self._value.local
+        numbering = numbering or _numbering(self._value)
+        matrix = numbering.create(local.getSizes(), local.comm, "python")
         matrix.setPythonContext(self)
         shell_callbacks.install(matrix)
         matrix.setUp()
@@ -119,15 +120,20 @@ class Shell(Products, HeldByPetsc):
         terms = [Summand(t.left, None, t.couplings, t.right, None) for t in value.terms]
         return [Summand(left, value.local, [], right, None), *terms]
 
+    def local_pattern(self) -> PETSc.Mat:
+        """Return an AIJ matrix that stores the entries to which local terms add. Collective."""
+        spaces = _whole_spaces(self.value)
+        return cell_pattern(*spaces) if all(spaces) else self.value.local
+
     def become(self, matrix: PETSc.Mat, value: MatrixSum) -> None:
         """Change the matrix, and tell PETSc that its preconditioners are out of date."""
         self._value, self._assembled = value, True
         matrix.stateIncrease()
         collect_garbage(value.comm)
 
-    def sibling(self, value: MatrixSum) -> PETSc.Mat:
+    def sibling(self, value: MatrixSum, numbering: Numbering | None = None) -> PETSc.Mat:
         """Return a new matrix of this kind."""
-        return Shell(value, self.smooth_only).matrix()
+        return Shell(value, self.smooth_only).matrix(numbering)
 
     def _diagonal(self) -> np.ndarray:
         return sparse.diagonal_of(self.value.local) if self.smooth_only else self.value.diagonal()
@@ -162,14 +168,15 @@ class Shell(Products, HeldByPetsc):
         self.become(matrix, self.value.conjugated())
 
     def axpy(self, matrix: PETSc.Mat, alpha: complex, other: PETSc.Mat) -> None:
-        """Add alpha times another shell."""
-        shell = shell_of(other)
-        if shell is None or shell.smooth_only != self.smooth_only:
+        """Add alpha times another shell, an explicit matrix or a nest of these."""
+        shells = [shell_of(B) for B in blocks_of(other).values() if B.getType() == "python"]
+        if any(shell is None or shell.smooth_only != self.smooth_only for shell in shells):
             raise TypeError(
                 "A matrix with nonlocal terms can add another from assemble_matrix, or one with "
                 "explicit entries, but no other shell."
             )
-        self.become(matrix, self.value.plus(shell.value, alpha))
+        shell = shell_of(other)
+        self.become(matrix, self.value.plus(shell.value if shell else sum_of(other), alpha))
 
     def zeroRowsColumns(
         self,
@@ -181,37 +188,48 @@ class Shell(Products, HeldByPetsc):
         columns_too: bool = True,
     ) -> None:
         """Leave only diag in these global rows; if x is given, make b fit its values there."""
-        chosen = sparse.selection(rows, matrix.getSizes()[0], self.value.comm)
-        fixed = sparse.times(chosen, 1.0, True) != 0
-        if x and b:
-            lifted = sparse.times(matrix, fixed * x.array_r) if columns_too else 0.0
-            b.setArray(np.where(fixed, diag * x.array_r, b.array_r - lifted))
+        fixed = sparse.fix_rows(matrix, rows, diag, x, b, columns_too)
         value = self.value.scaled(1.0 * ~fixed, 1.0 * ~fixed if columns_too else 1.0)
         self.become(matrix, value.plus_diagonal(diag * fixed))
 
-    def assemblyEnd(self, matrix: PETSc.Mat, _: int) -> None:
-        """Take in what ``setValues`` was given."""
-        entries, replacing = self.inserted.take(self._value.local)
-        if entries is None:
-            return
-        if replacing and (self.value.terms or self.value.local.norm()):
-            raise ValueError(
-                "Entries can be added to a matrix with nonlocal terms, but not replaced. Pass "
-                "addv=True, or assemble it with kind='aij' or kind='dense'."
-            )
-        self.become(matrix, self.value.plus(MatrixSum(entries)))
+    def setOption(self, _: PETSc.Mat, option: int, flag: bool) -> None:
+        """Note an option that says how to read inserted values.
 
-    def duplicate(self, _: PETSc.Mat, copy_values: int) -> PETSc.Mat:
+        PETSc itself keeps those on symmetry. Those on the pattern and its storage have nothing to
+        act on, as for a dense matrix.
+        """
+        if option == PETSc.Mat.Option.STRUCTURE_ONLY and flag:
+            raise ValueError("A matrix with nonlocal terms has no structure without its values.")
+        if option in self.inserted.options:
+            self.inserted.options[option] = flag
+
+    def assemblyEnd(self, matrix: PETSc.Mat, _: int) -> None:
+        """Take in what ``setValues`` was given. What is refused leaves the matrix as it was."""
+        shell_callbacks.end_axpy()
+        try:
+            entries, replacing = self.inserted.take(self._value.local)
+            if entries is None:
+                return
+            if replacing:
+                value = with_entries_replaced(self.value, entries, self.smooth_only)
+            else:
+                value = self.value.plus(MatrixSum(entries))
+        except (ValueError, IndexError):
+            matrix.assemble()  # or PETSc would wait for the end of this assembly
+            raise
+        self.become(matrix, value)
+
+    def duplicate(self, matrix: PETSc.Mat, option: int) -> PETSc.Mat:
         """Return a copy, or a zero matrix of the same shape."""
-        return self.sibling(self.value if copy_values == 1 else self.value.times(0.0))
+        copied = option == PETSc.Mat.DuplicateOption.COPY_VALUES
+        value = self.value if copied else self.value.times(0.0)
+        return self.sibling(value, Numbering.of_matrix(matrix))
 
     def copy(self, matrix: PETSc.Mat, target: PETSc.Mat, _: int) -> None:
         """Give another matrix this one's value."""
         shell = shell_of(target)
         if shell is None:
-            entries = explicit_matrix(matrix, "dense" if "dense" in target.getType() else "aij")
-            entries.copy(target, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            entries.destroy()
+            explicit_matrix(matrix, None, out=target)
         else:
             shell.smooth_only = self.smooth_only
             shell.become(target, self.value)
@@ -239,16 +257,34 @@ class Shell(Products, HeldByPetsc):
         entries.destroy()
         return result
 
-    def view(self, _: PETSc.Mat, viewer: PETSc.Viewer) -> None:
-        """Describe the terms, for ``ksp_view``."""
-        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+    def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        """Describe the terms, for ``ksp_view``, or give the entries to a viewer that needs them."""
+        if wants_entries(viewer):
+            view_entries(matrix, viewer)
+        elif viewer.getType() == PETSc.Viewer.Type.ASCII:
             for line in describe(self._value):
                 viewer.printfASCII(f"dolfinx_frac: {line}\n")
 
 
+def _whole_spaces(value: MatrixSum) -> list[fem.FunctionSpace]:
+    """Return the space of the rows and that of the columns; None if they are not one whole."""
+    axes = value.rows, value.columns
+    return [d.spaces[0] if len(d.spaces) == 1 and d.kept is None else None for d in axes]
+
+
+def _numbering(value: MatrixSum) -> Numbering:
+    """Return that of a sum's spaces, which has maps if both are whole."""
+    spaces = _whole_spaces(value)
+    if all(spaces):
+        return Numbering.of_spaces(*spaces)
+    row_block, column_block = (V.dofmap.index_map_bs if V else 1 for V in spaces)
+    return Numbering((row_block, column_block))
+
+
 def zero_shell(like: PETSc.Mat) -> PETSc.Mat:
-    """Return a shell of another matrix's shape, to `become` something. Collective."""
-    return Shell(MatrixSum(sparse.zeros(like.getSizes(), sparse.comm_of(like)))).matrix()
+    """Return a shell of another matrix's shape and numbering, to `become` something. Collective."""
+    zero = sparse.zeros(like.getSizes(), sparse.comm_of(like))
+    return Shell(MatrixSum(zero)).matrix(Numbering.of_matrix(like))
 
 
 def shell_of(matrix: PETSc.Mat) -> Shell | None:

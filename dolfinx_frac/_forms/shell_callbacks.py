@@ -12,54 +12,43 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_frac._forms import explicit_callbacks
 from dolfinx_frac._forms import petsc_calls as c
 from dolfinx_frac._forms.explicit import explicit_matrix
 from dolfinx_frac._forms.factors import register_factorisations
+from dolfinx_frac._forms.numbering import Numbering
 from dolfinx_frac._forms.petsc_calls import ENUM, HANDLE, INDEX, SCALAR, Operation, Reuse
 from dolfinx_frac._forms.sparse_algebra import comm_of
+from dolfinx_frac._forms.viewers import install_view
 from dolfinx_frac._runtime.collective import anywhere
 
 _HANDED_OVER: set[int] = set()  # the Y of an axpy that is under way
 
 
-class InsertedValues:
-    """Keeps the blocks that ``setValues`` is given, until the matrix is assembled."""
-
-    def __init__(self) -> None:
-        self.blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self.replacing = False
-
-    def take(self, like: PETSc.Mat) -> tuple[PETSc.Mat | None, bool]:
-        """Return them as a matrix, if there are any, and whether they replace. Collective."""
-        _HANDED_OVER.clear()
-        blocks, replacing = self.blocks, anywhere(comm_of(like), self.replacing)
-        self.blocks, self.replacing = [], False
-        if not anywhere(comm_of(like), blocks):
-            return None, False
-        matrix = PETSc.Mat().create(like.comm)
-        matrix.setSizes(like.getSizes())
-        matrix.setType("aij")
-        matrix.setUp()  # with no preallocation, PETSc collects the entries in a hash table
-        for block in blocks:
-            matrix.setValues(*block, addv=not replacing)
-        matrix.assemble()
-        return matrix, replacing
-
-
 @c.callback(HANDLE, INDEX, HANDLE, INDEX, HANDLE, HANDLE, ENUM)
-def set_values(matrix: int, m: int, rows: int, n: int, columns: int, data: int, mode: int) -> None:
-    """Keep a block of values."""
-    inserted = c.as_matrix(matrix).getPythonContext().inserted
+def set_values(handle: int, m: int, rows: int, n: int, columns: int, data: int, mode: int) -> None:
+    """Keep a block of values; no data stand for zeros."""
+    matrix = c.as_matrix(handle)
     indices = c.array(rows, m, PETSc.IntType), c.array(columns, n, PETSc.IntType)
-    inserted.blocks.append((*indices, c.array(data, m * n, PETSc.ScalarType)))
-    inserted.replacing |= mode != PETSc.InsertMode.ADD_VALUES
+    values = c.array(data, m * n, PETSc.ScalarType) if data else np.zeros(m * n)
+    matrix.getPythonContext().inserted.keep(matrix, *indices, values, mode)
 
 
 @c.callback(HANDLE, HANDLE, HANDLE)
-def start_axpy(matrix: int, _: int, out: int) -> None:
-    """Offer a second matrix with Y's context."""
-    c.hand_over(c.as_matrix(matrix).getPythonContext().matrix(), out)
-    _HANDED_OVER.add(matrix)
+def start_axpy(handle: int, _: int, out: int) -> None:
+    """Offer a second matrix with Y's context, and all else that Y is to keep."""
+    matrix = c.as_matrix(handle)
+    second = matrix.getPythonContext().matrix(Numbering.of_matrix(matrix))
+    c.move_attachments(matrix, second)
+    # PETSc copies the pointer to the attributes into Y, and then releases them with this matrix.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(second.getDict()))
+    c.hand_over(second, out)
+    _HANDED_OVER.add(handle)
+
+
+def end_axpy() -> None:
+    """Refuse to give rows again."""
+    _HANDED_OVER.clear()
 
 
 @c.callback(HANDLE, INDEX, ctypes.POINTER(INDEX), HANDLE, HANDLE)
@@ -84,16 +73,20 @@ def axpy(handle: int, alpha: float, other: int, _: int) -> None:
 @c.callback(HANDLE, ENUM, HANDLE)
 def transpose(handle: int, reuse: int, out: int) -> None:
     """Make a new matrix, or change an old one."""
-    shell = c.as_matrix(handle).getPythonContext()
+    matrix = c.as_matrix(handle)
+    shell = matrix.getPythonContext()
     value = shell.value.transposed()
+    numbering = Numbering.of_matrix(matrix).transposed()
     if reuse == Reuse.INITIAL:
-        c.hand_over(shell.sibling(value), out)
+        c.hand_over(shell.sibling(value, numbering), out)
         return
-    target = c.as_matrix(HANDLE.from_address(out).value or 0)
-    if target.getSizes() != value.local.getSizes():
+    target = c.matrix_at(out)
+    shape = value.local.getSizes(), numbering.block_sizes
+    if anywhere(comm_of(matrix), (target.getSizes(), target.getBlockSizes()) != shape):
         raise ValueError(
             "Only a square shell is transposed in place: use A.transpose(PETSc.Mat())."
         )
+    numbering.give_to(target)
     target.getPythonContext().become(target, value)
 
 
@@ -109,14 +102,24 @@ def zero_rows(handle: int, count: int, rows: int, diag: float, x: int, b: int) -
 def convert(handle: int, kind: bytes, reuse: int, out: int) -> None:
     """Make explicit entries."""
     matrix = c.as_matrix(handle)
-    entries = explicit_matrix(matrix, "dense" if b"dense" in kind else "aij")
+    if reuse == Reuse.REUSE:
+        explicit_matrix(matrix, None, out=c.matrix_at(out))
+        return
+    entries = explicit_matrix(matrix, "dense" if b"dense" in kind else "aij", roomy=True)
+    explicit_callbacks.install(entries)
     if reuse == Reuse.INITIAL:
         c.hand_over(entries, out)
-    elif reuse == Reuse.REUSE:
-        target = c.as_matrix(HANDLE.from_address(out).value or 0)
-        entries.copy(target, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     else:
         c.replace_matrix(matrix, entries)
+
+
+@c.callback()
+def refuse_storage() -> None:
+    """Raise where PETSc would skip a call that only matrices with stored entries have."""
+    raise TypeError(
+        "A matrix with nonlocal terms does not store its entries, so it takes no preallocation and "
+        "has no Kronecker product. Add values with setValues, or assemble it with kind='aij'."
+    )
 
 
 _TABLE: dict[Operation | str, c.Callback] = {
@@ -132,9 +135,16 @@ _TABLE |= {
     for layout in ("seq", "mpi")
     for kind in ("aij", "dense")
 }
+_TABLE |= {
+    f"Mat{layout}{name}_C": refuse_storage
+    for layout in ("Seq", "MPI")
+    for name in ("AIJSetPreallocation", "AIJSetPreallocationCSR", "DenseSetPreallocation")
+}
+_TABLE["MatSeqAIJKron_C"] = refuse_storage
 
 
 def install(matrix: PETSc.Mat) -> None:
     """Give a shell these operations, and let PETSc factorise it."""
     register_factorisations()
     c.set_operations(matrix, _TABLE)
+    install_view(matrix)

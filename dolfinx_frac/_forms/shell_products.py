@@ -49,6 +49,8 @@ class Products:
         self, matrix: PETSc.Mat, kind: str, left: PETSc.Mat, right: PETSc.Mat, _: PETSc.Mat | None
     ) -> bool:
         """Tell whether a product is this shell, or its transpose, times a dense matrix."""
+        if kind == "ABC":  # PETSc's own way to it crashes on a matrix of type "python"
+            raise TypeError("A shell has no product of three matrices. Call matMult twice.")
         return kind in ("AB", "AtB") and left == matrix and "dense" in right.getType()
 
     def productSymbolic(

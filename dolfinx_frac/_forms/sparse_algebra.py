@@ -1,6 +1,6 @@
 """Small operations on distributed AIJ matrices, with NumPy arrays of owned entries as vectors.
 
-None of them changes its arguments, and all are collective. Under MPI a dropped matrix lasts until a
+None of them changes a matrix, and all are collective. Under MPI a dropped matrix lasts until a
 clean-up, so `from_rows` and `scaled`, which make most of the new ones, each run one.
 """
 
@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from dolfinx_frac._runtime.collective import anywhere
+from dolfinx_frac._runtime.collective import anywhere, together
 from dolfinx_frac._runtime.garbage import collect_garbage
 
 type Sizes = tuple[int, int]  # owned and global
@@ -52,6 +52,16 @@ def comm_of(matrix: PETSc.Mat) -> MPI.Comm:
     return matrix.comm.tompi4py()
 
 
+def require_indices(indices: np.ndarray, size: int, comm: MPI.Comm) -> None:
+    """Raise unless a user's global indices fit an axis of this size."""
+    with together(comm):
+        outside = indices[(indices < 0) | (indices >= size)]
+        if len(outside):
+            raise IndexError(
+                f"The index {outside[0]} is outside the matrix's range, 0 to {size - 1}."
+            )
+
+
 def selection(indices: np.ndarray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
     """Return the matrix that takes a vector to its entries at these global indices."""
     csr = np.ones(len(indices)), indices, np.arange(len(indices) + 1)
@@ -60,8 +70,10 @@ def selection(indices: np.ndarray, columns: Sizes, comm: MPI.Comm) -> PETSc.Mat:
 
 def _diagonal_rows(values: np.ndarray, start: int, columns: int) -> scipy.sparse.csr_array:
     """Return rows from ``start`` on that have these diagonal entries; zeros are not stored."""
-    kept = np.flatnonzero(values).astype(PETSc.IntType)
-    ends = np.cumsum(np.append(0, values != 0), dtype=PETSc.IntType)
+    stored = values != 0
+    stored[max(columns - start, 0) :] = False  # a tall matrix's diagonal ends early
+    kept = np.flatnonzero(stored).astype(PETSc.IntType)
+    ends = np.cumsum(np.append(0, stored), dtype=PETSc.IntType)
     return scipy.sparse.csr_array((values[kept], start + kept, ends), (len(values), columns))
 
 
@@ -87,6 +99,27 @@ def times(matrix: PETSc.Mat, x: Weights, transposed: bool = False) -> np.ndarray
     source.destroy()
     target.destroy()
     return result
+
+
+def fix_rows(
+    matrix: PETSc.Mat, rows: np.ndarray, diag: complex, x: PETSc.Vec, b: PETSc.Vec, lifted: bool
+) -> np.ndarray:
+    """Do the part of ``zeroRows`` that leaves the matrix alone; return a mask of the owned rows.
+
+    Args:
+        matrix: Of any type.
+        rows: Global indices, which any rank may list.
+        diag: What their diagonal is to be.
+        x, b: If both are given, b is changed so that the solution has x's values in these rows.
+        lifted: Whether the columns are to be zeroed too.
+    """
+    comm = comm_of(matrix)
+    require_indices(rows, matrix.getSize()[0], comm)
+    fixed = times(selection(rows, matrix.getSizes()[0], comm), 1.0, True) != 0
+    if x and b:
+        known = times(matrix, fixed * x.array_r) if lifted else 0.0
+        b.setArray(np.where(fixed, diag * x.array_r, b.array_r - known))
+    return fixed
 
 
 def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:

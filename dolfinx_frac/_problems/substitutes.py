@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from petsc4py import PETSc
 
 from dolfinx_frac._forms import sparse_algebra as sparse
-from dolfinx_frac._forms.explicit import explicit_matrix
+from dolfinx_frac._forms.explicit import add_entries, explicit_matrix
 from dolfinx_frac._forms.factors import DIRECT_ADVICE, factorisable
 from dolfinx_frac._forms.petsc_calls import replace_matrix
 from dolfinx_frac._forms.shell import blocks_of, shell_of
@@ -76,5 +76,6 @@ class Substitute:
         else:
             new = self.entries(self._source)
             self.matrix.zeroEntries()  # a copy would allocate row by row, in quadratic time
-            self.matrix.axpy(1.0, new, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            add_entries(self.matrix, new)
             new.destroy()
+        self.matrix.setNearNullSpace(self._source.getNearNullSpace())
