@@ -103,6 +103,7 @@ def _operator(request: Request) -> Operator:
             watch(host.mesh)
             collect_garbage(host.comm)
             operator = build_term(workers, model, passive)
+            workers.confirm()  # before others can find it
             token = host.comm.bcast(next(_COUNTER) * MPI.COMM_WORLD.size + MPI.COMM_WORLD.rank)
             _LIVE[operator] = _Label(model.fingerprint, token, host.mesh, _reference(weight))
     source.latest[host] = kept[element] = operator

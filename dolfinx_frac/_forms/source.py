@@ -17,6 +17,7 @@ from dolfinx_frac._forms.embedding import Embedding
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._quadrature.settings import Settings, choose_settings
 from dolfinx_frac._runtime.collective import agreed, together
+from dolfinx_frac._runtime.interrupts import interrupts_held, safe_point
 from dolfinx_frac._runtime.memory import trim_if_large
 from dolfinx_frac._runtime.workers import Workers
 
@@ -117,13 +118,15 @@ class Source:
     def reading(self, host: Space) -> Iterator[tuple[Workers, Model]]:
         """Read the inputs as they now are. Collective."""
         trim_if_large(host.owned)
-        with Workers(host.comm, dolfinx.common.Timer) as workers:
+        with interrupts_held(), Workers(host.comm, dolfinx.common.Timer) as workers:
+            safe_point(host.comm)
             with workers.stage("coefficients"):
                 with together(host.comm):
                     inputs = self.kernel, self.exterior, self._settings[host], self.pairing
                 model = read_model(workers, host, *inputs)
             workers.watch = model.gamma.check
             yield workers, model
+            workers.confirm()
 
 
 def _replaced[T](holder: T, replacements: dict[Expr, Expr]) -> T:

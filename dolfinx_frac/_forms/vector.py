@@ -26,6 +26,7 @@ from dolfinx_frac._forms.split import (
     split_form,
 )
 from dolfinx_frac._forms.terms import Term
+from dolfinx_frac._runtime.interrupts import interrupts_held
 
 
 def _gradient(term: Term) -> np.ndarray:
@@ -77,6 +78,7 @@ def _product(
     return Product(request, scale * values, test, field, continued, extension)
 
 
+@interrupts_held()
 def assemble_vector(
     b: PETSc.Vec | Linear = None,
     L: Linear = None,
@@ -119,6 +121,7 @@ def assemble_vector(
     return b
 
 
+@interrupts_held()
 def assemble_scalar(
     M: Form, constants: None = None, coeffs: None = None, **options: Unpack[CompilerOptions]
 ) -> complex:

@@ -23,7 +23,7 @@ def first_of[T](comm: MPI.Comm, value: T | None) -> T | None:
     return None if root == comm.size else comm.bcast(value, root)
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """Return the error, or its text in a RuntimeError if it cannot travel between ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -36,7 +36,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the body raises on any. The body must not communicate."""
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         first_of(comm, _portable(error))
         raise
     remote = first_of(comm, None)
@@ -50,7 +50,8 @@ def warn(comm: MPI.Comm, message: str | None, severity: float = 0.0) -> None:
     message = first_of(comm, message if severity >= worst else None)
     if message is not None:
         package = os.path.dirname(os.path.dirname(__file__))
-        warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,), stacklevel=2)
+        skipped = package, contextlib.__file__.removesuffix(".py")
+        warnings.warn(message, AccuracyWarning, skip_file_prefixes=skipped, stacklevel=2)
 
 
 def reduced(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Checks for a supported DOLFINx. Needs only the standard library, and runs as a script."""
+"""Checks for a supported stack. As a script it checks DOLFINx, with the standard library alone."""
 
 import importlib
 
@@ -23,6 +23,16 @@ def require_dolfinx() -> None:
             numbers = tuple(int(part) for part in version.split(".")[:2] if part.isdigit())
             if not _OLDEST <= numbers <= _NEWEST:
                 raise ImportError(f"DOLFINx {version} is not supported. {_ADVICE}")
+
+
+def require_compiler() -> None:
+    """Raise ImportError if Numba is told not to compile."""
+    if importlib.import_module("numba").config.DISABLE_JIT:
+        raise ImportError(
+            "dolfinx_frac can't run with NUMBA_DISABLE_JIT set: its loops use vector instructions "
+            "that exist only in compiled code. Unset the variable, or DISABLE_JIT in "
+            ".numba_config.yaml. To debug a Numba function of your own, call its py_func."
+        )
 
 
 if __name__ == "__main__":

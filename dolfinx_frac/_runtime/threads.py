@@ -72,10 +72,25 @@ def thread_count() -> int:
     return max(1, min(_share(), int(cap))) if cap.isdigit() else _share()
 
 
+def thread_pool(count: int) -> ThreadPoolExecutor:
+    """Return threads that start none of their own.
+
+    A BLAS that is built on OpenMP has a limit for each calling thread, so `serial_blas` does not
+    reach these. Their own limit ends with them, and needs no undoing.
+    """
+    runtimes = _libraries(len(sys.modules)).select(user_api="openmp").lib_controllers
+
+    def limit_openmp() -> None:
+        for runtime in runtimes:
+            runtime.set_num_threads(1)
+
+    return ThreadPoolExecutor(count, "dolfinx_frac", limit_openmp)
+
+
 @functools.lru_cache(maxsize=1)
 def _helpers(process: int, count: int) -> ThreadPoolExecutor:
     """Return threads that last. A forked process has none of its parent's."""
-    return ThreadPoolExecutor(count, "dolfinx_frac")
+    return thread_pool(count)
 
 
 @contextlib.contextmanager
@@ -98,12 +113,18 @@ def beside(jobs: Sequence[Callable[[], object]]) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> threadpoolctl.ThreadpoolController:
+    """Find the libraries that start threads, again after any import."""
+    return threadpoolctl.ThreadpoolController()
+
+
+@functools.lru_cache(maxsize=1)
 def _blas_pools(modules: int) -> threadpoolctl.ThreadpoolController:
-    """Find the BLAS libraries, again after any import, and cut each to this rank's share.
+    """Return the BLAS libraries, having cut each to this rank's share.
 
     The cut lasts, since a KSP that the user drives calls BLAS between this package's products.
     """
-    pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    pools = _libraries(modules).select(user_api="blas")
     for pool in pools.lib_controllers:
         if (pool.get_num_threads() or 1) > _share():
             pool.set_num_threads(_share())

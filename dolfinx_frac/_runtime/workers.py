@@ -6,16 +6,17 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_frac._runtime.collective import together
+from dolfinx_frac._runtime.interrupts import interrupt_check
 from dolfinx_frac._runtime.memory import trim_heap
 from dolfinx_frac._runtime.reservations import lasting
-from dolfinx_frac._runtime.threads import serial_blas, thread_count
+from dolfinx_frac._runtime.threads import serial_blas, thread_count, thread_pool
 
 _BAR_DELAY = 1.0  # seconds of assembly before a bar appears
 _TRIM_DELAY = 3.0  # a shorter assembly frees too little to be worth giving back
@@ -54,7 +55,8 @@ class Workers(contextlib.ExitStack):
         self._stage = ""
         self._began = time.perf_counter()
         self._show = MPI.COMM_WORLD.rank == 0 and _watched()
-        self._pool = ThreadPoolExecutor(self.threads)
+        self._pool = thread_pool(self.threads)
+        self._check_interrupt = interrupt_check()
         self.enter_context(serial_blas())
         self.enter_context(lasting())
         self._stopped = threading.Event()
@@ -62,10 +64,16 @@ class Workers(contextlib.ExitStack):
         self.callback(self._stopped.set)
 
     def check(self) -> None:
-        """Raise if there is no point in going on; long jobs call this now and then."""
+        """Raise, on this rank, if there is no point in going on; long jobs call it now and then."""
+        self._check_interrupt()
         self.watch()
         if self._stopped.is_set():
             raise CancelledError
+
+    def confirm(self) -> None:
+        """Raise on all ranks unless all that was computed so far is sound. Collective."""
+        with together(self.comm):
+            self.check()
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
