@@ -15,6 +15,7 @@ from dolfinx_frac._problems.linear import LinearProblem
 from dolfinx_frac._problems.nonlinear import NonlinearProblem
 from dolfinx_frac._problems.system import System
 from dolfinx_frac._runtime.collective import extent, warn
+from dolfinx_frac._runtime.interrupts import interrupts_held
 
 # The next degree finds all of a smooth error, and down to 0.6 of a singular one.
 _SATURATION = 1.25
@@ -28,9 +29,11 @@ _ROUGH = {
     "admissibility": 0.2,
 }
 _ROUGH_ERROR = 0.015  # the least relative error that those settings can measure
+_RANGE = 1e120  # of a solution whose error has a square in floating point
 _STEP = 1.01  # between the values that a squared indicator takes
 
 
+@interrupts_held()
 def estimate_error(problem: LinearProblem | NonlinearProblem) -> fem.Function:
     """Return an indicator of the error in each cell, as a DG0 Function. Collective.
 
@@ -88,6 +91,12 @@ def _solved_system(problem: LinearProblem | NonlinearProblem) -> System:
     if len({id(space.mesh._cpp_object) for space in system.spaces}) > 1:
         raise NotImplementedError("estimate_error can't serve fields on different meshes.")
     system.start()
+    size = extent(system.comm, np.abs(system.load()))[1]
+    if size and not 1 / _RANGE < size < _RANGE:
+        raise ValueError(
+            f"The solution's size is {size:.3g}, so the energy of its error is beyond the range "
+            "of floating point. Choose units in which it is nearer to 1."
+        )
     return system
 
 

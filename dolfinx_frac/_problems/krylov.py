@@ -13,6 +13,7 @@ from dolfinx_frac._problems.options import prefixed_options
 from dolfinx_frac._problems.preconditioner import Effort, Preconditioner
 from dolfinx_frac._problems.substitutes import Substitute, splits_need_entries
 from dolfinx_frac._problems.system import System
+from dolfinx_frac._problems.units import NO_ATOL
 from dolfinx_frac._runtime.garbage import collect_garbage
 from dolfinx_frac._runtime.workers import serial_blas
 
@@ -69,9 +70,8 @@ class Krylov:
             if self._chosen and database.getString("ksp_pc_side", "").lower() == "right":
                 self._set_method(ksp, "gmres")
                 self._chosen = None
-            ksp.setTolerances(
-                rtol=1e-8, max_it=10_000 if database.hasName("pc_type") else _PATIENCE
-            )
+            limit = 10_000 if database.hasName("pc_type") else _PATIENCE
+            ksp.setTolerances(rtol=1e-8, atol=NO_ATOL, max_it=limit)
             if database.getString("ksp_type", "") == "preonly":
                 ksp.getPC().setType("lu")
             elif not database.hasName("pc_type"):

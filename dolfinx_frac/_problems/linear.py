@@ -15,6 +15,7 @@ from dolfinx_frac._problems.problem import Problem, frozen
 from dolfinx_frac._problems.refinement import CheckedSolver
 from dolfinx_frac._problems.substitutes import needs_one_matrix
 from dolfinx_frac._problems.system import System, Unknowns, assign
+from dolfinx_frac._runtime.interrupts import interrupts_held
 
 
 class LinearProblem(Problem):
@@ -39,6 +40,7 @@ class LinearProblem(Problem):
         entity_maps: Likewise.
     """
 
+    @interrupts_held()
     def __init__(
         self,
         a: Bilinear,
@@ -81,6 +83,7 @@ class LinearProblem(Problem):
         """The KSP."""
         return self._solver
 
+    @interrupts_held()
     def solve(self) -> Unknowns:
         """Assemble what has changed, solve, and return `u`. Collective.
 
@@ -89,7 +92,9 @@ class LinearProblem(Problem):
         """
         system, ksp, krylov, constants = self._system, self._solver, self._krylov, self._constants
         system.start()
-        self._outdated |= system.assemble()
+        outdated = self._outdated
+        self._outdated = True  # in case the assembly stops after a change of the matrix
+        self._outdated = system.assemble() or outdated
         b = system.imposed(system.linear_form(lifted=True))
         assign(system.b, b)
         system.require_finite(b, "The right-hand side")

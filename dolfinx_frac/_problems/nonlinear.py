@@ -15,6 +15,7 @@ from dolfinx_frac._problems.newton import Newton, NewtonSolver
 from dolfinx_frac._problems.problem import Problem, frozen
 from dolfinx_frac._problems.substitutes import needs_one_matrix
 from dolfinx_frac._problems.system import System, Unknowns
+from dolfinx_frac._runtime.interrupts import interrupts_held
 
 
 class NonlinearProblem(Problem):
@@ -38,6 +39,7 @@ class NonlinearProblem(Problem):
         entity_maps: Likewise.
     """
 
+    @interrupts_held()
     def __init__(
         self,
         F: Linear,
@@ -80,6 +82,7 @@ class NonlinearProblem(Problem):
         """The SNES."""
         return self._solver
 
+    @interrupts_held()
     def solve(self) -> Unknowns:
         """Iterate from the present values of `u`, and return it. Collective.
 

@@ -5,16 +5,18 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_frac._forms.sparse_algebra import times
+from dolfinx_frac._problems.floating import floating_body
 from dolfinx_frac._problems.krylov import Krylov, NotConverged, reason_name
 from dolfinx_frac._problems.nullspace import CURE, ConstantModes
 from dolfinx_frac._problems.residual import ACCEPTED, SLACK, Verdict, judge
+from dolfinx_frac._problems.stopping import stoppable
 from dolfinx_frac._problems.substitutes import DIRECT
 from dolfinx_frac._problems.system import System, assign, values_of
+from dolfinx_frac._problems.units import NO_ATOL, in_unit, unit_of
 from dolfinx_frac._runtime.collective import anywhere
 
 _Reason = PETSc.KSP.ConvergedReason
 _ROUNDS = 5
-_DEFAULT_ATOL = 1e-50
 _UNSTATED_MISFIT = 1e-4  # what quadrature may leave of a condition that we can't project out
 
 
@@ -48,11 +50,17 @@ class CheckedSolver:
             tried = False
 
     def _iterate(self, b: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        data, x = (assign(self._system.x.duplicate(), values) for values in (b, guess))
-        self._ksp.solve(data, x)
-        self._iterations += self._ksp.getIterationNumber()
-        self._ksp.setIterationNumber(self._iterations)
-        return self._system.imposed(values_of(x), 0.0)
+        ksp, system = self._ksp, self._system
+        if not ksp.getInitialGuessNonzero():
+            guess = np.zeros_like(b)
+        unit = unit_of(system, b, guess)
+        data = assign(system.x.duplicate(), b / unit)
+        x = assign(system.x.duplicate(), guess / unit)
+        with in_unit(unit, ksp), stoppable(ksp):
+            ksp.solve(data, x)
+        self._iterations += ksp.getIterationNumber()
+        ksp.setIterationNumber(self._iterations)
+        return system.imposed(unit * values_of(x), 0.0)
 
     def _stopped_as_asked(self) -> bool:
         """Tell whether the user has chosen a test that promises no relative residual."""
@@ -64,15 +72,17 @@ class CheckedSolver:
     def _tolerance(self, b: np.ndarray) -> float:
         """Return the relative residual that was asked for, through ksp_rtol or ksp_atol."""
         ksp = self._ksp
-        if ksp.getConvergedReason() != _Reason.CONVERGED_ATOL or ksp.atol <= _DEFAULT_ATOL:
+        if ksp.getConvergedReason() != _Reason.CONVERGED_ATOL or ksp.atol <= NO_ATOL:
             return ksp.rtol
-        data, image = assign(self._system.x.duplicate(), b), self._system.x.duplicate()
+        unit = unit_of(self._system, b, 0 * b)
+        data = assign(self._system.x.duplicate(), b / unit)
+        image = data.duplicate()
         first = data.norm()
         if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
             ksp.getPC().apply(data, image)
             natural = ksp.getNormType() == PETSc.KSP.NormType.NATURAL
             first = abs(image.dot(data)) ** 0.5 if natural else image.norm()
-        return max(ksp.rtol, ksp.atol / max(first, ksp.atol))
+        return max(ksp.rtol, ksp.atol / max(unit * first, ksp.atol))
 
     def _judge(self, b: np.ndarray, x: np.ndarray, aim: float) -> tuple[np.ndarray, Verdict]:
         residual = self._constants.projected(b - times(self._system.matrix, x))
@@ -92,7 +102,7 @@ class CheckedSolver:
             size = verdict.residual[excess > 1].max()
             wrong = self._constants.projected(residual * (excess > 1)[system.fields.label]) / size
             try:
-                ksp.setTolerances(rtol=max(asked, 0.03 / excess.max()), atol=_DEFAULT_ATOL)
+                ksp.setTolerances(rtol=max(asked, 0.03 / excess.max()), atol=NO_ATOL)
                 step = size * self._iterate(wrong, 0 * x)
             finally:
                 ksp.setTolerances(rtol=rtol, atol=atol)
@@ -110,7 +120,8 @@ class CheckedSolver:
         return x, verdict
 
     def _failure(self, verdict: Verdict | None) -> Exception:
-        if self._constants.unknown_condition:
+        body = floating_body(self._system)
+        if self._constants.unknown_condition and body is None:
             return ValueError(
                 "With no constraint, constants are in the null space, and the data are not "
                 f"compatible with it. Change the data, or {CURE}."
@@ -120,6 +131,8 @@ class CheckedSolver:
             what = f"{verdict}, though PETSc reported {what}. The matrix is singular or nearly so"
             what += ", or the preconditioner is" * (ksp.getType() != "preonly")
             ksp.setConvergedReason(_Reason.DIVERGED_BREAKDOWN)
+        if body is not None:
+            return NotConverged(f"The linear solver failed. {body}")
         return NotConverged(
             f"The linear solver failed after {ksp.getIterationNumber()} iterations, with {what}. "
             "Check that the conditions determine the solution, or change petsc_options (ksp_type, "

@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     @property
     def excess(self) -> np.ndarray:
         """The residual over what is allowed; infinite if it is not a number."""
-        ratio = self.residual / np.maximum(self.allowed, np.finfo(float).tiny ** 0.5)
+        ratio = self.residual / np.maximum(self.allowed, np.finfo(float).tiny)
         return np.where(np.isfinite(ratio) & np.isfinite(self.allowed), ratio, np.inf)
 
     @property
