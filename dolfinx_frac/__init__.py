@@ -7,6 +7,7 @@ fractional diffusion problems*.
 from dolfinx_frac._runtime import stack as _stack
 
 _stack.require_dolfinx()
+_stack.require_compiler()
 
 # ruff: noqa: E402
 from dolfinx_frac._cells.kernel import Exterior, FractionalKernel

@@ -147,8 +147,11 @@ class Fields:
 
     def norms(self, values: np.ndarray, comm: MPI.Comm) -> np.ndarray:
         """Return the Euclidean norm of each field's entries. Collective."""
-        squares = np.square(np.abs(values), dtype=float)
-        return np.sqrt(comm.allreduce(np.bincount(self.label, squares, len(self))))
+        sizes = np.abs(values).astype(float)
+        units = self.largest(sizes, comm)  # so that no square leaves the range of floating point
+        units = np.where((units > 0) & np.isfinite(units), units, 1.0)
+        squares = np.square(sizes / units[self.label])
+        return units * np.sqrt(comm.allreduce(np.bincount(self.label, squares, len(self))))
 
     def largest(self, values: np.ndarray, comm: MPI.Comm) -> np.ndarray:
         """Return the largest modulus of each field's entries. Collective."""
