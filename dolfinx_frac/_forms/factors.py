@@ -17,6 +17,7 @@ from dolfinx_frac._forms import sparse_algebra as sparse
 from dolfinx_frac._forms.explicit import explicit_matrix, nest_blocks
 from dolfinx_frac._forms.petsc_calls import ENUM, HANDLE, Operation
 from dolfinx_frac._runtime.garbage import HeldByPetsc
+from dolfinx_frac._runtime.interrupts import methods_called_by_petsc
 from dolfinx_frac._runtime.memory import require_memory
 
 _SMALL = 300  # rows up to which LAPACK is quicker than a sparse package
@@ -157,6 +158,7 @@ def exact_factors(
     return factors
 
 
+@methods_called_by_petsc
 class _View(HeldByPetsc):
     """The context of a matrix that stands for another."""
 
@@ -176,6 +178,7 @@ def factorisable(source: PETSc.Mat) -> PETSc.Mat:
     return view
 
 
+@methods_called_by_petsc
 class _FactoredShell(HeldByPetsc):
     """The context of the matrix that PETSc takes for a shell's factors."""
 

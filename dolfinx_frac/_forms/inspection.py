@@ -25,6 +25,7 @@ from dolfinx_frac._forms.split import Compiler, split_form
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.sparse_rows import stored_rows
 from dolfinx_frac._operator.stages import MASS, SINGULAR
+from dolfinx_frac._runtime.interrupts import interrupts_held
 from dolfinx_frac._runtime.memory import require_memory
 
 if TYPE_CHECKING:
@@ -79,6 +80,7 @@ def _single_term(
     return axis, couplings_of(form, operators), operators[0]
 
 
+@interrupts_held()
 def assemble_parts(a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = ()) -> Parts:
     """Assemble the one nonlocal term of a bilinear form as B, K and M. Collective.
 
@@ -109,6 +111,7 @@ def _sparse_part(part: PETSc.Mat, couplings: list[Coupling], axis: Axis, diag: f
     return total
 
 
+@interrupts_held()
 def plot_blocks(
     a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = (), ax: "Axes | None" = None
 ) -> "Axes | None":
@@ -144,6 +147,7 @@ def plot_blocks(
     return ax
 
 
+@interrupts_held()
 def to_dense(A: PETSc.Mat) -> np.ndarray:
     """Return any PETSc matrix of at most 10,000 rows as a NumPy array, on every rank. Collective.
 

@@ -37,6 +37,7 @@ from dolfinx_frac._forms.split import (
 from dolfinx_frac._forms.terms import Term
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._runtime.collective import anywhere, warn
+from dolfinx_frac._runtime.interrupts import interrupts_held
 
 _UNEXTENDED = (
     "assemble_vector took a Function u_n of this space to be zero off the mesh, and this lifting "
@@ -46,6 +47,7 @@ _UNEXTENDED = (
 )
 
 
+@interrupts_held()
 def apply_lifting(
     b: PETSc.Vec,
     a: Bilinear | Sequence[Form | None],

@@ -17,6 +17,7 @@ from dolfinx_frac._forms.scalars import present_value
 from dolfinx_frac._forms.shell import shell_of
 from dolfinx_frac._forms.split import CompilerOptions, compiler_for
 from dolfinx_frac._runtime.collective import anywhere
+from dolfinx_frac._runtime.interrupts import interrupts_held
 
 
 def _add_to_matrix(
@@ -93,6 +94,7 @@ def _or_in_place[**P](assemble: Callable[P, PETSc.Mat]) -> Callable[..., PETSc.M
     return dispatch
 
 
+@interrupts_held()
 @_or_in_place
 def assemble_matrix(
     a: Bilinear,

@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_frac._runtime.interrupts import called_by_petsc
+
 type Callback = Callable[..., int]  # a C function pointer
 
 LIBRARY = ctypes.PyDLL(PETSc.__file__)
@@ -144,6 +146,7 @@ def callback(*types: type) -> Callable[[Callable[..., int | None]], Callback]:
     """
 
     def convert(function: Callable[..., int | None]) -> Callback:
+        @called_by_petsc
         def guarded(*arguments: object) -> int:
             try:
                 return function(*arguments) or 0

@@ -20,6 +20,7 @@ from dolfinx_frac._forms.shell_products import Products
 from dolfinx_frac._forms.shell_view import describe
 from dolfinx_frac._forms.viewers import view_entries, wants_entries
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
+from dolfinx_frac._runtime.interrupts import methods_called_by_petsc
 
 
 class Axis(NamedTuple):
@@ -51,6 +52,7 @@ class Summand(NamedTuple):
     diagonal: np.ndarray | None
 
 
+@methods_called_by_petsc
 class Shell(Products, HeldByPetsc):
     """Holds a `MatrixSum`, and puts another in its place when the matrix changes.
 

@@ -7,10 +7,12 @@ import numpy as np
 from dolfinx_frac._forms.coupling import couplings_times
 from dolfinx_frac._forms.matrix_sum import MatrixSum
 from dolfinx_frac._operator.sparse_rows import times_columns
+from dolfinx_frac._runtime.interrupts import methods_called_by_petsc
 
 COLUMNS_AT_ONCE = 32  # bounds the memory of the intermediate results
 
 
+@methods_called_by_petsc
 class Products:
     """The methods that petsc4py calls for ``MatMult``, ``MatMatMult`` and their transposes."""
 

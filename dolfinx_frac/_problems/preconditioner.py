@@ -22,6 +22,7 @@ from dolfinx_frac._problems.hierarchy import build_hierarchy, phase
 from dolfinx_frac._problems.ranges import splits_of, stand_ins
 from dolfinx_frac._runtime.collective import anywhere
 from dolfinx_frac._runtime.garbage import HeldByPetsc, collect_garbage
+from dolfinx_frac._runtime.interrupts import methods_called_by_petsc
 from dolfinx_frac._runtime.memory import trim_if_large
 from dolfinx_frac._runtime.workers import serial_blas
 
@@ -169,6 +170,7 @@ def sparse_stand_in(matrix: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
+@methods_called_by_petsc
 class Preconditioner(HeldByPetsc):
     """A multilevel preconditioner for the matrices of `assemble_matrix`, as a PETSc Python PC.
 
