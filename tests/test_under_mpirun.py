@@ -14,7 +14,14 @@ from launch import ROOT, launch
 
 # By number of ranks, the files that run there; and those of them that `make test` has time for.
 FILES = {
-    2: ["*/test_distribution.py", "*/test_problems.py", "*/test_solvers.py", "*/test_leaks.py"],
+    2: [
+        "*/test_distribution.py",
+        "*/test_problems.py",
+        "*/test_solvers.py",
+        "*/test_leaks.py",
+        "*/test_local_indices.py",
+        "*/test_several_meshes.py",
+    ],
     3: ["*"],
     5: ["*/test_distribution.py"],
 }

@@ -44,7 +44,7 @@ class Parts:
         K: -2 ∫∫ u(x) v(y) γ over the other pairs; an H² matrix in a shell.
         M: 2 ∫ u v ρ, with the density ρ of those pairs and of the exterior; AIJ.
         seconds: Wall time of "B", "K" and "M" when they were built, on the slowest rank. The
-            time of K includes reading the coefficients and clustering.
+            time of K includes reading the coefficients, clustering and the assembly's checks.
         nbytes: Memory of "B", "K" and "M", summed over the ranks.
     """
 

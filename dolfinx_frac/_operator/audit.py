@@ -67,7 +67,8 @@ def audited_far_field(
     tol = model.settings.tol
     message = (
         "The kernel is too rough or oscillatory for its far field to be compressed: the error is "
-        f"about {error:.1g}, so tol = {tol:g} may be missed. Smooth the kernel, or use a larger tol."
+        f"about {error:.1g}, so tol = {tol:g} may be missed. Smooth the kernel, or use a larger "
+        "tol."
     )
     warn(model.space.comm, message if error > tol / 2 else None)
     return far

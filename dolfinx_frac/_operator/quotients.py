@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_frac._runtime.collective import reduced
+from dolfinx_frac._runtime.interrupts import safe_point
 
 type Map = Callable[[np.ndarray], np.ndarray]
 
@@ -46,6 +47,7 @@ class Subspace:
 
     def add(self, direction: np.ndarray) -> bool:
         """Extend the basis; tell whether the direction had anything new."""
+        safe_point(self._comm)
         k = self.size
         basis, energies, *images = self._vectors
         known = 0.0

@@ -33,15 +33,12 @@ def build_term(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
     exterior = [Assembly(workers, flux, passive, True).operator() for flux in flux_models(model)]
     compressed = anywhere(comm, any(len(term.layout.partition.far) for term in terms))
     # The terms' tolerance may be tighter, as they cancel. This is the one for their sum.
-    tol = max(
-        settings.compression_tol,
-        min(settings.tol, settings.compression_tol * model.gamma.cancellation),
-    )
+    tol = min(settings.tol, settings.compression_tol * model.gamma.cancellation)
     tightening = 1.0
     for attempt in range(_ATTEMPTS):
         operator = functools.reduce(add_operators, [term.operator() for term in terms] + exterior)
         if not (compressed and settings.check_compression):
-            break
+            return operator
         with workers.stage(CHECKS):
             dropped = [term.dropped() for term in terms]
             error = far_field_error(model, terms[0].layout, operator, dropped) / tol
@@ -51,17 +48,14 @@ def build_term(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
         if os.environ.get("DBG"):
             print(f"   far {error:.2f}")
         tightening *= error / _AIM
-        if error <= _ALLOWED:
+        if error <= _ALLOWED or attempt == _ATTEMPTS - 1 or tol < _TIGHTEST * tightening:
             break
-        if attempt == _ATTEMPTS - 1 or settings.compression_tol / tightening < _TIGHTEST:
-            message = (
-                f"The far field is compressed only to about {error * tol:.1g}, even at higher "
-                f"ranks, so tol = {settings.tol:g} may be missed. Some function has almost no "
-                "energy: look for parts of the mesh that barely interact, or use a larger tol."
-            )
-            warn(comm, message if error > 1 else None)
-            break
-        del operator
         for term in terms:
             term.compress(tightening)
+    message = (
+        f"The far field is compressed only to about {error * tol:.1g}, even at higher ranks, so "
+        f"tol = {settings.tol:g} may be missed. Some function has almost no energy: look for parts "
+        "of the mesh that barely interact, or use a larger tol."
+    )
+    warn(comm, message if error > 1 else None)
     return replace(operator, seconds=dict(workers.seconds))

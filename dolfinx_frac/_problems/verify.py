@@ -27,6 +27,7 @@ from dolfinx_frac._problems.norms import norm_of_promise
 from dolfinx_frac._quadrature.settings import LEAST_SINGLE_TOL, choose_settings
 from dolfinx_frac._runtime.collective import AccuracyWarning, extent
 from dolfinx_frac._runtime.garbage import collect_garbage
+from dolfinx_frac._runtime.interrupts import interrupts_held
 from dolfinx_frac._runtime.threads import serial_blas
 
 _FINER = 8.0  # tol over that of the first copy
@@ -63,6 +64,7 @@ class Verification:
         return "\n".join(lines + [f"that operator warned: {doubt}" for doubt in self._doubts])
 
 
+@interrupts_held()
 def verify(a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None = ()) -> Verification:
     """Measure the error of a bilinear form's one nonlocal term, and find its worst function.
 

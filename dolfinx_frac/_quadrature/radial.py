@@ -3,9 +3,9 @@
 The integrand is t^(β-1) (1-t)^b P(t) F(t) on (0, 1), for a polynomial P and any β in a range. F is
 what varying coefficients add, which behaves like 1 + t and 1 + t log t, or the profile along a ray.
 
-A *plain* rule is one Gauss rule for F(t) - F(0), and the anchors take the rest in closed form. That
-fails if F has features far below t = 1, or if F(0) dwarfs the integral. A *graded* rule then takes F
-itself, on panels in log t, and leaves the anchors only the stretch from 0 to where its panels end.
+A *plain* rule is one Gauss rule for F(t) - F(0), and the anchors take the rest in closed form.
+That fails if F has features far below t = 1, or if F(0) dwarfs the integral. A *graded* rule then
+takes F itself, on panels in log t, and leaves the anchors only the stretch below its panels.
 """
 
 import functools

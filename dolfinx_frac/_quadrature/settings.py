@@ -77,7 +77,7 @@ def typical_rank(dim: int, settings: Settings) -> float:
 def compression_goal(
     dim: int, settings: Settings, orders: tuple[float, float]
 ) -> tuple[float, float, float, int]:
-    """Return the errors allowed in skeletons, modes and couplings, and a first number of proxies."""
+    """Return the errors allowed in skeletons, modes and couplings, and a first proxy count."""
     a, b, c = np.array(_ERROR_SHARES[dim - 1]) * settings.compression_tol
     proxies = max(4.5 * typical_rank(dim, settings), 48) * (1 + (orders[1] - orders[0]) / 2)
     return a, b, c, min(8 * math.ceil(proxies / 8), 1024)

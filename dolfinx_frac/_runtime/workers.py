@@ -77,12 +77,20 @@ class Workers(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Time the body under this name, and give back the memory that it freed."""
-        self._stage, start = name, time.perf_counter()
+        """Time the body under this name, and give back the memory that it freed.
+
+        The time of a stage within another counts for the inner one alone.
+        """
+        outer, self._stage = self._stage, name
+        start = time.perf_counter()
         with self._timer(f"dolfinx_frac: {name}"):
             yield
             self.give_back()
-        self.seconds[name] += time.perf_counter() - start
+        elapsed = time.perf_counter() - start
+        self.seconds[name] += elapsed
+        if outer:
+            self.seconds[outer] -= elapsed
+        self._stage = outer
 
     def give_back(self) -> None:
         """Return freed memory to the system, if the work has been long enough to free much."""

@@ -1,4 +1,4 @@
-"""Profiles as users write them: regularised, capped and logarithmic, against adaptive quadrature."""
+"""Profiles as users write them: regularised, capped and logarithmic."""
 
 import numpy as np
 import pytest
