@@ -16,9 +16,12 @@ from dolfinx_frac._elements.families import read_element
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
 from dolfinx_frac._runtime.collective import extent, reduced, together, warn
 from dolfinx_frac._tiles.filling import Tiling, tile_exterior
+from dolfinx_frac._tiles.fitting import Fit, choose_tiles
 from dolfinx_frac._tiles.influence import Influence, RadialLaw
-from dolfinx_frac._tiles.sampling import Fit, Sampler, adapt
-from dolfinx_frac._tiles.tail import TOO_FAST, Tail, sum_tail
+from dolfinx_frac._tiles.patches import Patches
+from dolfinx_frac._tiles.resolving import Resolver, combined, totals
+from dolfinx_frac._tiles.sampling import Sampler
+from dolfinx_frac._tiles.tail import TOO_FAST, Shells, Tail
 from dolfinx_frac._tiles.tiles import Surface, Tiles, rows_of
 
 type Values = Callable[[np.ndarray], np.ndarray]  # the user's points (3, n) to (n, columns), real
@@ -26,6 +29,12 @@ type Values = Callable[[np.ndarray], np.ndarray]  # the user's points (3, n) to 
 _TIGHT = 5e-5  # below this tol, and in 1D, the fit is cubic; else quadratic, or the element's
 _OUTGROWN = 0.1  # the share of the data's effect that comes from where the kernel has faded
 _FARTHEST = 1e4  # in radii of the mesh; single precision holds the kernel that far
+
+_ALL_ZERO = (
+    "The exterior data are zero at every sample, so their load is taken to be zero. A window "
+    "narrower than {:.1g} of its distance from the mesh may have been missed: widen it, or mesh "
+    "it. If the data are meant to be zero, give the number 0, which also saves the search."
+)
 
 
 class Outside(NamedTuple):
@@ -38,9 +47,8 @@ class Outside(NamedTuple):
     sampler: Sampler
 
     def changed(self) -> bool:
-        """Tell whether the data now have other values on these tiles."""
-        rounding = 1e-12 * np.abs(self.fit.values).max(axis=2, keepdims=True)
-        return bool(np.any(np.abs(self.sampler.values(self.tiles) - self.fit.values) > rounding))
+        """Tell whether the data have other values than when they were read."""
+        return self.sampler.changed()
 
     def nearby(self, comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
         """Return the data (n, columns) on the nearest tile that touches the mesh. Collective."""
@@ -70,11 +78,13 @@ def facing_outward(model: Model) -> Model:
 def read_outside(model: Model, values: Values) -> Outside:
     """Tile the exterior of a model, and fit the data. Collective."""
     space, tol = model.space, model.settings.tol
-    comm, dim, law = space.comm, space.dim, _law(model)
+    comm, dim, chart = space.comm, space.dim, model.chart
+    law = _law(model)
 
     def data(points: np.ndarray) -> np.ndarray:
-        given = values(model.chart.physical(np.pad(points.T, ((0, 3 - dim), (0, 0)))))
-        return np.column_stack([given, np.ones(len(points))])
+        padded = np.zeros((3, points.shape[1]))
+        padded[:dim] = points
+        return values(chart.physical(padded)).T
 
     surface, owners = _surface(model)
     farthest = min(1 / tol, _FARTHEST)
@@ -82,24 +92,34 @@ def read_outside(model: Model, values: Values) -> Outside:
         parts = _shared_out(surface, owners, farthest, comm.size) if comm.rank == 0 else None
     tiles, centre, radius = comm.scatter(parts)
     influence = Influence(surface, law, radius, 4 * farthest * radius)
-    distance, spacing = influence.nearest(tiles.corners)
-    gap = (0.9 * distance - spacing).max(axis=1) - tiles.longest_edge()[1]
-    tiles = rows_of(tiles, gap < influence.reach)
-
-    degree, family = (
-        max(2 + (dim == 1 or tol < _TIGHT), space.element.degree),
-        basix.ElementFamily.P,
+    tiles = rows_of(
+        tiles, influence.reaches(*influence.nearest(tiles.corners), tiles.longest_edge()[1])
     )
+
+    degree = max(2 + (dim == 1 or tol < _TIGHT), space.element.degree)
+    family = basix.ElementFamily.P
     element = read_element(basix.ufl.element(family, space.mesh.basix_cell(), degree))
-    sampler = Sampler(data, element, influence, 1 / (1 - 2 ** -max(law.sigma[0], 0.01)))
-    tiles, fit, error = adapt(comm, tiles, sampler, tol)
-    size, faint, weight = reduced(comm, [fit.size.sum(), fit.faint.sum(), fit.weight.sum()])
-    if _OUTGROWN * size < faint:
+    with together(comm):
+        patches = Patches(tiles, Sampler(data), element, influence)
+    resolver = Resolver(comm, patches, tol)
+    shells = Shells(comm, patches, rows_of(tiles, tiles.outermost), centre, tol)
+    shells.extend()
+    resolver.resolve()
+    while shells.extend():
+        resolver.resolve()
+    tiles, fit = choose_tiles(comm, patches, resolver, tol)
+
+    size = totals(comm, patches).size
+    faint = float(reduced(comm, fit.faint.sum())) / (size or 1.0)
+    if faint > _OUTGROWN:
         raise ValueError(TOO_FAST.format(", or nearly so"))
-    goal = tol / radius**dim * np.append(np.full(fit.values.shape[1] - 1, size), weight)
-    tail = sum_tail(comm, rows_of(tiles, tiles.outermost), centre, data, law, goal)
-    _warn_of_error(model, tiles, fit, error, tol * tail.error + faint / (size or 1.0))
-    return Outside(tiles, element, fit, tail, sampler)
+    tail = shells.summed()
+    leaves, errors = resolver.errors()
+    corners = np.concatenate([tiles.corners, patches.shape.corners[leaves]])
+    _warn_of_error(model, corners, np.append(fit.error, errors), tol * tail.error + faint)
+    if resolver.missed:
+        warn(comm, _ALL_ZERO.format(resolver.missed))
+    return Outside(tiles, element, fit, tail, patches.sampler)
 
 
 def _law(model: Model) -> RadialLaw:
@@ -135,17 +155,19 @@ def _shared_out(surface: Surface, owners: np.ndarray, farthest: float, ranks: in
     return [tiling._replace(tiles=rows_of(tiling.tiles, owner == rank)) for rank in range(ranks)]
 
 
-def _warn_of_error(model: Model, tiles: Tiles, fit: Fit, error: float, of_tail: float) -> None:
-    """Name the worst place, if the estimates exceed the tolerance. Collective."""
-    tol, message = model.settings.tol, None
-    if error + of_tail > tol and len(fit.error):
-        worst = tiles.corners[fit.error.argmax()].mean(axis=0)
+def _warn_of_error(model: Model, corners: np.ndarray, errors: np.ndarray, of_tail: float) -> None:
+    """Name the worst of some simplices, if the estimates exceed the tolerance. Collective."""
+    comm, tol = model.space.comm, model.settings.tol
+    error = combined(comm, errors, model.space.dim)
+    message = None
+    if error + of_tail > tol and len(errors):
+        worst = corners[errors.argmax()].mean(axis=0)
         place = model.chart.physical(np.pad(worst, (0, 3 - len(worst)))[:, None]).ravel()
         where = f"near {np.array2string(place[: model.space.mesh.geometry.dim], precision=4)}"
         message = (
             f"The exterior data are too rough to be integrated to tol = {tol:g}: the error is "
             f"about {error + of_tail:.1g}, most of it {'far out' if of_tail > error else where}. "
-            "Next to the mesh, refine it there. Farther out, smooth the data, let oscillations "
-            "and growth fade, or raise tol."
+            "Next to the mesh, refine it there, and let jumps meet it between facets. Farther out, "
+            "smooth the data, let oscillations and growth fade, or raise tol."
         )
-    warn(model.space.comm, message, fit.error.max(initial=0))
+    warn(comm, message, errors.max(initial=0))

@@ -184,7 +184,8 @@ def _far_moments(
         return values[points.rows].transpose(1, 0, 2) @ outside.element.values(points.barycentric).T
 
     def add(points: Points, potential: np.ndarray) -> None:
-        tail = with_tail * 2.0**boundary.amplitude * outside.tail.at(points.order + boundary.order)
+        tail = outside.tail.at(points.order + boundary.order, points.x[:, :, : space.dim])
+        tail *= with_tail * 2.0**boundary.amplitude
         moments[points.rows] = ((potential + tail) * points.weight @ points.basis).transpose(
             1, 0, 2
         )

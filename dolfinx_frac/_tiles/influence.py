@@ -4,15 +4,18 @@ The model is the Poisson kernel of a ball: at the distance r, the kernel's mass 
 the r^s with which solutions leave the boundary.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_frac._kernels.kernel import Gamma
+from dolfinx_frac._tiles.sampling import FAR_DEGREE
 from dolfinx_frac._tiles.tiles import Surface
 
 _FADED = 1e-40  # of a profile's largest value; data are not even evaluated from there on
 _FAINT = 1e-30  # data that still count there have outgrown the kernel
+_STEP_ERROR = 0.05  # of a rule, for a step
 
 
 class RadialLaw(NamedTuple):
@@ -40,6 +43,7 @@ class Influence:
     """A bound that falls with the distance from the boundary.
 
     Attributes:
+        law, radius: The kernel, and the size of the mesh.
         reach: Farther points don't count.
         faint: Farther points count only if the data grow as fast as the kernel fades.
     """
@@ -57,9 +61,12 @@ class Influence:
             np.maximum.accumulate(values.max(axis=1)[::-1])[::-1] + 1e-300
             for values in (mass, np.abs(law.profile(r, sigma)))
         )
-        self._horizons, self._radius = np.array([term.horizon for term in law.gamma.terms]), radius
+        self.law = law
+        self.radius = radius
+        self._horizons = np.array([term.horizon for term in law.gamma.terms])
         self._r, self._profile = r, np.log(profile)
         self._weight = np.log(mass) + np.log(r / (r + radius)) * max(sigma[0] / 2, 0.0)
+        self._decay = law.dim + max(sigma[0], 0.0)  # the power beyond the table
         self.reach = r[profile < _FADED * profile[0]].min(initial=law.gamma.horizon)
         self.faint = r[profile < _FAINT * profile[0]].min(initial=law.gamma.fade)
 
@@ -70,7 +77,28 @@ class Influence:
 
     def weight(self, distance: np.ndarray) -> np.ndarray:
         """Return the influence of a unit volume."""
-        return np.exp(self._lookup(self._weight, distance))
+        beyond = np.log(np.maximum(distance / self._r[-1], 1.0))
+        return np.exp(self._lookup(self._weight, distance) - self._decay * beyond)
+
+    def reaches(self, distance: np.ndarray, spacing: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Tell which simplices may count, given `nearest` of their corners and their diameters."""
+        return (0.9 * distance - spacing).max(axis=1) - size < self.reach
+
+    def locality(self, distance: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+        """Return how much more an error counts in energy, as it falls on few of the boundary's cells.
+
+        The arguments are `nearest` of some simplices' corners.
+        """
+        places = self.radius / (distance + spacing).min(axis=1)
+        return np.maximum(places, 1.0) ** ((self.law.dim - 1) / 2)
+
+    def lost_by_rule(self, distance: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Return a rule's relative error for γ, on simplices from where the mesh is a point."""
+        near = distance.min(axis=1)
+        order = FAR_DEGREE[self.law.dim - 1] + 1
+        slope = np.minimum(self.variation(near, near + size) / 4, 4.0)
+        cut = np.abs(self._horizons[:, None] - near) < size
+        return slope**order / math.factorial(order) + _STEP_ERROR * cut.any(axis=0)
 
     def variation(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
         """Return how much the profile's logarithm falls between two distances."""
@@ -78,7 +106,7 @@ class Influence:
 
     def kinks(self, near: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Return the share of γ that no polynomial follows, on tiles that a horizon cuts."""
-        horizons, radius = self._horizons[:, None], self._radius
+        horizons, radius = self._horizons[:, None], self.radius
         cut = (near - size < horizons) & (horizons < near + size + 2 * radius)
         return (cut * np.minimum(size / np.minimum(horizons, radius), 1.0)).max(axis=0)
 

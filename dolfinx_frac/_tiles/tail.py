@@ -1,7 +1,8 @@
-"""The integral beyond the last shell of tiles, from where the mesh is a point.
+"""The integral beyond the last shell of tiles, from where the mesh is all but a point.
 
-It depends on x through the order alone. The last shell's points are repeated at twice the radius,
-again and again, until the sums can be continued as a geometric series.
+It depends on x through the order, and linearly on the place. The last shell is repeated at twice
+the radius, again and again, as patches that never become tiles. Once the rest can't matter, or
+after 96 shells, the sums are continued as a geometric series.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,17 @@ from numpy.polynomial import chebyshev
 
 from dolfinx_frac._quadrature.simplex import simplex_rule
 from dolfinx_frac._runtime.collective import reduced, together
-from dolfinx_frac._tiles.influence import RadialLaw
-from dolfinx_frac._tiles.sampling import FAR_DEGREE, Data
-from dolfinx_frac._tiles.tiles import Tiles
+from dolfinx_frac._tiles.patches import Patches
+from dolfinx_frac._tiles.resolving import totals
+from dolfinx_frac._tiles.sampling import FAR_DEGREE, batches_of
+from dolfinx_frac._tiles.tiles import Tiles, joined, rows_of
 
-_SHELLS, _BLOCKS = 8, 12  # shells in a term of the series, and the most terms
-_RADII = 2048  # in a shell, at which the kernel is evaluated
+_SHELLS = 8  # in a block, which is a term of the series
+_BLOCKS = 12
+_NEGLIGIBLE = 0.03  # of tol: what a block must be able to add, for another to follow
+_STEP = 5e-4  # in log r, between the radii at which the kernel is evaluated
 _ORDERS = 32
+_ROUNDING = 1e-12
 
 TOO_FAST = (
     "The exterior data grow too fast for the kernel: the integral of |g(y)| γ(x, y) over the "
@@ -31,67 +36,139 @@ TOO_FAST = (
 
 
 class Tail(NamedTuple):
-    """∫ g γ dy for each column of the data."""
+    """∫ g γ dy for each column of the data, and last for the constant 1."""
 
     sigma: tuple[float, float]  # the range of the series
-    series: np.ndarray  # (terms, columns) in Chebyshev polynomials
-    error: float  # relative to the whole integral
+    centre: np.ndarray
+    series: np.ndarray  # (terms, 1 + d, columns) of Chebyshev: the value there, and the gradient
+    error: float  # in tolerances
 
-    def at(self, sigma: np.ndarray) -> np.ndarray:
-        """Return it for these orders, along a new first axis."""
+    def at(self, sigma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return it for orders (...) and points (..., d), along a new first axis."""
         low, high = self.sigma
-        return chebyshev.chebval((2 * sigma - low - high) / (high - low or 1.0), self.series)
+        terms = chebyshev.chebvander(
+            (2 * sigma - low - high) / (high - low or 1.0), len(self.series) - 1
+        )
+        parts = np.tensordot(terms, self.series, 1)
+        values = parts[..., 0, :] + np.einsum(
+            "...kc,...k->...c", parts[..., 1:, :], x - self.centre
+        )
+        return np.moveaxis(values, -1, 0)
 
 
-def sum_tail(
-    comm: MPI.Comm, shell: Tiles, centre: np.ndarray, data: Data, law: RadialLaw, goal: np.ndarray
-) -> Tail:
-    """Continue this rank's part of the last shell. Collective.
+class Shells:
+    """The tail's patches. Every method is collective."""
 
-    ``goal`` is the error allowed in each column, of which the last must be a constant.
-    """
-    barycentric, weights = simplex_rule(law.dim, FAR_DEGREE[law.dim - 1])
-    points = (barycentric[:, : law.dim + 1] @ shell.corners).reshape(-1, law.dim) - centre
-    r = np.linalg.norm(points, axis=1)
-    weights = np.outer(shell.volume(), weights / weights.sum()).ravel() / r**law.dim
-    radii, spread = _binned(r, weights)
-    low, high = law.sigma
-    nodes = chebyshev.chebpts2(_ORDERS) if high > low else np.zeros(1)
-    sigma = (low + high + nodes * (high - low)) / 2
+    def __init__(
+        self, comm: MPI.Comm, patches: Patches, shell: Tiles, centre: np.ndarray, tol: float
+    ) -> None:
+        """Start from this rank's part of the last shell of tiles, which lies about ``centre``."""
+        self._comm = comm
+        self._patches = patches
+        self._shell = shell._replace(corners=shell.corners - centre)
+        self._centre = centre
+        self._tol = tol
+        self._law = patches.influence.law
+        self._blocks = 0
 
-    def term(block: int) -> np.ndarray:
-        """Return the integrals (2, orders, columns) of g and of |g| over some shells."""
-        sums = np.zeros((2, len(sigma), len(goal)))
-        with together(comm):
-            for scale in 2.0 ** (1 + block * _SHELLS + np.arange(_SHELLS * (len(r) > 0))):
-                kernel = law.at(scale * radii, sigma)
-                if kernel.any():
-                    values = data(centre + scale * points)
-                    sums[0] += kernel.T @ (spread @ values)
-                    sums[1] += np.abs(kernel).T @ (spread @ np.abs(values))
-        return reduced(comm, sums)
+    def extend(self) -> bool:
+        """Add blocks of shells as long as they may matter; tell whether there were any."""
+        before = self._blocks
+        while self._blocks < 2 or (self._blocks < _BLOCKS and self._last_block_matters()):
+            scales = 2.0 ** (1 + self._blocks * _SHELLS + np.arange(_SHELLS))
+            with together(self._comm):
+                self._patches.plant(joined(*map(self._scaled, scales)), self._blocks)
+            self._blocks += 1
+        return self._blocks > before
 
-    total, size = term(0)
-    limit, allowed = total, goal + 1e-12 * size
-    for block in range(1, _BLOCKS):
-        (signed, smaller), before = term(block), limit
-        ratio, size, total = smaller / (size + 1e-300), smaller, total + signed
-        falling = ratio <= 1 - (1 - ratio[:, -1:]) / 100
-        ratio = ratio * falling * (ratio < 1)
-        limit = total + signed * ratio / (1 - ratio)
-        error = float((np.abs(limit - before) / (allowed + 1e-300)).max())
-        if falling.all() and error < 0.1:
-            break
-    if not falling.all():
-        raise ValueError(TOO_FAST.format(""))
-    return Tail(law.sigma, chebyshev.chebfit(nodes, limit, len(nodes) - 1), error)
+    def summed(self) -> Tail:
+        """Return the integral."""
+        low, high = self._law.sigma
+        nodes = chebyshev.chebpts2(_ORDERS) if high > low else np.zeros(1)
+        sigma = (low + high + nodes * (high - low)) / 2
+        with together(self._comm):
+            own = [self._block_sums(block, sigma) for block in range(self._blocks)]
+        sums = reduced(self._comm, own)
+        sizes, signed, gradient = sums[:, :, 0], sums[:, :, 1], sums[:, :, 2:].sum(axis=0)
+
+        size, weight, _ = totals(self._comm, self._patches)
+        goal = np.append(np.full(sums.shape[3] - 1, size), weight)
+        goal *= self._tol / self._patches.influence.radius**self._law.dim
+        allowed = goal + _ROUNDING * sizes[0] + 1e-300
+        ratio = sizes[1:] / np.maximum(sizes[:-1], 1e-30 * sizes[1:] + 1e-300)
+        falling = ratio <= 1 - (1 - ratio[:, :, -1:]) / 100
+        if np.any(~falling[-1] & (sizes[-1] > allowed)):
+            raise ValueError(TOO_FAST.format(""))
+        ratio *= falling * (ratio < 1)
+        rest = np.concatenate([0 * signed[:1], ratio / (1 - ratio)])
+        limits = signed.cumsum(axis=0) + signed * rest
+        error = np.minimum(np.abs(limits[-1] - limits[-2]), sizes[-1] * (1 + rest[-1]))
+        values = np.concatenate([limits[-1][:, None], gradient], axis=1)
+        series = chebyshev.chebfit(nodes, values.reshape(len(nodes), -1), len(nodes) - 1)
+        return Tail(
+            self._law.sigma,
+            self._centre,
+            series.reshape(values.shape),
+            float((error / allowed).max()),
+        )
+
+    def _scaled(self, scale: float) -> Tiles:
+        """Return a copy of the shell, or no tiles if the kernel is zero there."""
+        corners = scale * self._shell.corners
+        radii = np.linalg.norm(corners, axis=2).min(initial=np.inf) * np.linspace(0.9, 2, 16)
+        felt = len(corners) and self._law.at(radii, np.array(self._law.sigma)).any()
+        shell = self._shell._replace(corners=self._centre + corners)
+        return shell if felt else rows_of(shell, slice(0))
+
+    def _leaves(self, block: int) -> np.ndarray:
+        leaves = self._patches.leaves()
+        return leaves[self._patches.shape.block[leaves] == block]
+
+    def _last_block_matters(self) -> bool:
+        """Tell whether it does, or would if the data there were as high as they are anywhere."""
+        size, _, height = totals(self._comm, self._patches)
+        weight = reduced(
+            self._comm, self._patches.content.weight[self._leaves(self._blocks - 1)].sum()
+        )
+        return bool(weight and weight * height >= _NEGLIGIBLE * self._tol * size)
+
+    def _block_sums(self, block: int, sigma: np.ndarray) -> np.ndarray:
+        """Return this rank's integrals (orders, 2 + d, columns) of |g| γ, g γ and g ∇γ."""
+        patches, dim = self._patches, self._law.dim
+        columns = patches.content.values.shape[1] + 1
+        leaves = self._leaves(block)
+        if not len(leaves):
+            return np.zeros((len(sigma), 2 + dim, columns))
+        corners = patches.shape.corners[leaves]
+        points, weights = simplex_rule(dim, FAR_DEGREE[dim - 1])
+        points = points[:, : dim + 1]
+        weights = np.outer(patches.shape.volume[leaves], weights / weights.sum())
+
+        # Each value is shared out between the nearest two of some radii, even in log r.
+        extremes = np.log(np.linalg.norm(corners - self._centre, axis=2))
+        logs = np.arange(extremes.min() - 0.3, extremes.max() + 2 * _STEP, _STEP)
+        binned = np.zeros((len(logs), (2 + dim) * columns))
+        for part in batches_of(len(leaves), len(points)):
+            values = patches.sampler.at(corners[part], points).transpose(0, 2, 1)
+            values = np.pad(values.reshape(-1, columns - 1), ((0, 0), (0, 1)), constant_values=1)
+            y = (points @ corners[part]).reshape(-1, dim) - self._centre
+            r = np.linalg.norm(y, axis=1)
+            densities = [np.abs(values), values, *(values * (c / r**2)[:, None] for c in y.T)]
+            place = (np.log(r) - logs[0]) / _STEP
+            binned += _sharing(place, weights[part].ravel() / r**dim, len(logs)) @ np.hstack(
+                densities
+            )
+        binned = binned.reshape(len(logs), 2 + dim, columns)
+        kernel = self._law.at(np.exp(logs), sigma).T
+        slope = dim * kernel - np.gradient(kernel, _STEP, axis=1)
+        factors = [np.abs(kernel), kernel] + dim * [slope]
+        return np.stack([factor @ binned[:, k] for k, factor in enumerate(factors)], axis=1)
 
 
-def _binned(r: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-    """Return even radii, and the matrix that shares weighted values out between the nearest two."""
-    radii = np.linspace(r.min(initial=np.inf), r.max(initial=0), _RADII) if len(r) else np.ones(2)
-    place = np.interp(r, radii, np.arange(len(radii)))
-    below, points = np.minimum(place.astype(int), len(radii) - 2), np.tile(np.arange(len(r)), 2)
-    shares = np.append(below + 1 - place, place - below) * weights[points]
-    matrix = shares, (np.append(below, below + 1), points)
-    return radii, scipy.sparse.csr_array(matrix, (len(radii), len(r)))
+def _sharing(place: np.ndarray, weights: np.ndarray, bins: int) -> scipy.sparse.csc_array:
+    """Return the matrix that adds weighted values to the whole numbers on either side of them."""
+    below = place.astype(int)
+    shares = weights[:, None] * np.column_stack([below + 1 - place, place - below])
+    rows = np.column_stack([below, below + 1])
+    matrix = shares.ravel(), rows.ravel(), 2 * np.arange(len(place) + 1)
+    return scipy.sparse.csc_array(matrix, (bins, len(place)))

@@ -52,7 +52,7 @@ class Tiles(NamedTuple):
         return parts
 
 
-def rows_of[T: tuple](table: T, rows: np.ndarray) -> T:
+def rows_of[T: tuple](table: T, rows: np.ndarray | slice) -> T:
     """Return some rows of a named tuple of arrays."""
     return type(table)(*(column[rows] for column in table))
 
