@@ -19,7 +19,7 @@ from dolfinx_frac._tiles.filling import Tiling, tile_exterior
 from dolfinx_frac._tiles.fitting import Fit, choose_tiles
 from dolfinx_frac._tiles.influence import Influence, RadialLaw
 from dolfinx_frac._tiles.patches import Patches
-from dolfinx_frac._tiles.resolving import Resolver, combined, totals
+from dolfinx_frac._tiles.resolving import Resolver, Totals, combined, totals
 from dolfinx_frac._tiles.sampling import Sampler
 from dolfinx_frac._tiles.tail import TOO_FAST, Shells, Tail
 from dolfinx_frac._tiles.tiles import Surface, Tiles, rows_of
@@ -28,8 +28,14 @@ type Values = Callable[[np.ndarray], np.ndarray]  # the user's points (3, n) to 
 
 _TIGHT = 5e-5  # below this tol, and in 1D, the fit is cubic; else quadratic, or the element's
 _OUTGROWN = 0.1  # the share of the data's effect that comes from where the kernel has faded
+_GROWTH = 100.0  # the data there over those nearer, if it is their growth that makes them count
 _FARTHEST = 1e4  # in radii of the mesh; single precision holds the kernel that far
 
+_FADED = (
+    "A share of {:.1g} of the exterior data's load comes from where the kernel has faded, and is "
+    "cut off, so tol = {:g} may be missed. Unless the data grow there, that part is negligible "
+    "beside the load of equally large data next to the mesh. A smaller tol moves the cut outward."
+)
 _ALL_ZERO = (
     "The exterior data are zero at every sample, so their load is taken to be zero. A window "
     "narrower than {:.1g} of its distance from the mesh may have been missed: widen it, or mesh "
@@ -109,14 +115,11 @@ def read_outside(model: Model, values: Values) -> Outside:
         resolver.resolve()
     tiles, fit = choose_tiles(comm, patches, resolver, tol)
 
-    size = totals(comm, patches).size
-    faint = float(reduced(comm, fit.faint.sum())) / (size or 1.0)
-    if faint > _OUTGROWN:
-        raise ValueError(TOO_FAST.format(", or nearly so"))
+    _check_fading(comm, fit, totals(comm, patches), tol)
     tail = shells.summed()
     leaves, errors = resolver.errors()
     corners = np.concatenate([tiles.corners, patches.shape.corners[leaves]])
-    _warn_of_error(model, corners, np.append(fit.error, errors), tol * tail.error + faint)
+    _warn_of_error(model, corners, np.append(fit.error, errors), tol * tail.error)
     if resolver.missed:
         warn(comm, _ALL_ZERO.format(resolver.missed))
     return Outside(tiles, element, fit, tail, patches.sampler)
@@ -153,6 +156,16 @@ def _shared_out(surface: Surface, owners: np.ndarray, farthest: float, ranks: in
     tiling, (samples, facet) = tile_exterior(surface, farthest), surface.samples()
     owner = owners[facet[KDTree(samples).query(tiling.tiles.corners.mean(axis=1), eps=0.1)[1]]]
     return [tiling._replace(tiles=rows_of(tiling.tiles, owner == rank)) for rank in range(ranks)]
+
+
+def _check_fading(comm: MPI.Comm, fit: Fit, whole: Totals, tol: float) -> None:
+    """Refuse or warn of data that count where the kernel is cut off as negligible. Collective."""
+    share = float(reduced(comm, fit.faint.sum())) / (whole.size or 1.0)
+    height = extent(comm, np.abs(fit.values[fit.faint == 0, :-1]))[1]
+    if share > _OUTGROWN and 0 < _GROWTH * height < whole.height:
+        raise ValueError(TOO_FAST.format(", or nearly so"))
+    if share > tol:
+        warn(comm, _FADED.format(share, tol))
 
 
 def _warn_of_error(model: Model, corners: np.ndarray, errors: np.ndarray, of_tail: float) -> None:

@@ -5,6 +5,7 @@ the rules and passes of the operator. Where s(x) + s(y) >= 1, the rows of dofs o
 be infinite, and have no meaning.
 """
 
+import functools
 import warnings
 
 import numpy as np
@@ -21,12 +22,14 @@ from dolfinx_frac._cells.simplices import (
 )
 from dolfinx_frac._h2.partition import Separation, partition_blocks
 from dolfinx_frac._h2.product import work_vectors
+from dolfinx_frac._h2.skeleton import Compression
 from dolfinx_frac._h2.tree import ACTIVE, FACET, PASSIVE
-from dolfinx_frac._operator.far import FarField, Points
+from dolfinx_frac._operator.far import FarField, Points, View
 from dolfinx_frac._operator.layout import Layout, choose_rules, with_halo
 from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.precision import choose_precision, local_stretch
+from dolfinx_frac._operator.remote import settings_for
 from dolfinx_frac._operator.slots import number_slots
 from dolfinx_frac._operator.transport import cluster
 from dolfinx_frac._pairs.stiffness import Stiffness
@@ -41,6 +44,7 @@ _MISMATCH = 30  # in tolerances: between the two loads of the constant 1
 # the mesh, and be near to much of it.
 _LEAF_SIZES = [(16, 1, 1), (16, 4, 1), (32, 4, 1)]
 _SLACK = (1, 1, 3)  # on tol; an error acts only on the data's change across a row
+_COMPRESSION_SHARE = 0.5  # of that, for the far field
 _LARGE = 2.0  # in sizes of the nearest facet
 
 
@@ -115,7 +119,7 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     In far blocks the cells come first. In near ones they come second, and so fill the lanes.
     """
     comm, dim, gamma = model.space.comm, model.space.dim, model.gamma
-    settings, slack = model.settings, _SLACK[dim - 1]
+    settings, slack = settings_for(model, outside), _SLACK[dim - 1]
     settings = settings._replace(
         quadrature_tol=min(slack * settings.quadrature_tol, 1e-2),
         compression_tol=min(slack * settings.compression_tol, 1e-2),
@@ -177,7 +181,8 @@ def _far_moments(
     simplices, space, boundary = layout.simplices, layout.model.space, layout.model.boundary
     degree = FAR_DEGREE[space.dim - 1] - layout.rules.criteria.separated_excess
     grade = np.where(simplices.kind == PASSIVE, degree, simplices.grade)
-    far = FarField(workers, layout._replace(simplices=simplices._replace(grade=grade)))
+    view = View(layout.model.gamma.kernel, refine=functools.partial(_for_a_load, layout.model))
+    far = FarField(workers, layout._replace(simplices=simplices._replace(grade=grade)), view=view)
     moments = np.zeros((*values.shape[:2], space.element.size))
 
     def density(points: Points) -> np.ndarray:
@@ -193,3 +198,11 @@ def _far_moments(
     charges = far.gathered(False, values.shape[1], density)
     far.evaluate(far.sweep_once(charges, far.between_cells), add)
     return moments
+
+
+def _for_a_load(model: Model, goal: Compression) -> Compression:
+    """Tighten the operator's goal, which counts on a near field that distant data don't have."""
+    allowed = _COMPRESSION_SHARE * model.settings.compression_tol
+    return goal._replace(
+        skeleton_tol=min(goal.skeleton_tol, allowed), mode_tol=min(goal.mode_tol, allowed)
+    )

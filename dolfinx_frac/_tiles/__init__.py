@@ -2,5 +2,5 @@
 
 `layer` extrudes the boundary, and `filling` tiles all that lies beyond. The tiles are the roots of
 a forest of `patches`, which `resolving` bisects until their `sampling` has the data's moments.
-`fitting` picks the patches that serve as tiles, and `tail` sums what is left on the way to infinity.
+`fitting` picks the patches that serve as tiles, and `tail` sums the rest, out to infinity.
 """

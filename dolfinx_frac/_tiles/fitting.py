@@ -18,7 +18,8 @@ from dolfinx_frac._tiles.sampling import FAR_DEGREE
 from dolfinx_frac._tiles.tiles import Tiles, rows_of
 
 _SHARE = 0.5  # of tol
-_SMOOTH = 0.4  # the part of a smooth misfit that meets the kernel's
+_SMOOTH = 0.2  # the part of a smooth misfit that meets the kernel's
+_ALIKE = (1.0, 2.0, 4.0)  # by dimension: for radial data, all tiles of a shell err with one sign
 _SPARE_TILES = 30_000  # for all ranks, beyond as many as there are at first
 _ROUNDS = 150
 _NEGLIGIBLE = 1e-6  # of tol: the share of a tile that is dropped
@@ -28,7 +29,10 @@ class Fit(NamedTuple):
     """The data on some tiles."""
 
     values: np.ndarray  # (n, columns, basis functions); the last column is the constant 1
-    faint: np.ndarray  # the data's influence from where the kernel has all but faded
+    weight: np.ndarray  # the influence of that constant
+    size: np.ndarray  # that of the data's absolute value
+    faint: np.ndarray  # the part of that from where the kernel has all but faded
+    distance: np.ndarray  # from the mesh
     error: np.ndarray  # relative to the whole load
     variation: np.ndarray  # of the profile's logarithm
     spacing: np.ndarray  # the size of the nearest facet
@@ -53,7 +57,10 @@ def choose_tiles(
     nearest = shape.distance.min(axis=1)
     fit = Fit(
         values=np.pad(content.values[rows], ((0, 0), (0, 1), (0, 0)), constant_values=1.0),
+        weight=content.weight[rows],
+        size=content.size[rows],
         faint=content.faint[rows],
+        distance=shape.distance.mean(axis=1),
         error=_errors(patches, rows, rough[rows]) / (size or 1.0),
         variation=patches.influence.variation(nearest, nearest + shape.diameter),
         spacing=shape.spacing.max(axis=1),
@@ -105,20 +112,23 @@ def _errors(patches: Patches, rows: np.ndarray, rough: np.ndarray) -> np.ndarray
     order = patches.element.degree + 1
     nearest = shape.distance.min(axis=1)
 
-    # What polynomials miss of the kernel: by the Bernstein ellipse, and by Taylor's series.
+    # What polynomials miss of the kernel. The terms of the power's series fall as its Bernstein
+    # ellipse says, and grow with the order of the pole. The profile's are Taylor's.
     ratio = np.maximum(shape.distance.mean(axis=1) / shape.diameter - 0.3, 0.15)
-    of_power = (2 * ratio + np.hypot(2 * ratio, 1)) ** -order
-    slope = np.minimum(influence.variation(nearest, nearest + shape.diameter) / 4, 4.0)
-    of_profile = slope**order / math.factorial(order) + influence.kinks(nearest, shape.diameter)
-    smooth = _SMOOTH * content.weight[rows] * np.minimum(of_power + of_profile, 1.0)
-
-    # Rough data may sit just where that is largest, which grows with the order of the pole.
     pole = patches.dim + max(influence.law.sigma[1], 0.0)
-    growth = math.prod((pole + k) / (1 + k) for k in range(order))
-    missed = np.minimum(growth * of_power + of_profile, 1.0)
-    worst = content.peak[rows] * missed * influence.locality(shape.distance, shape.spacing)
+    growth = math.prod((pole + k) / (1 + k) for k in range(order)) ** (1 / order)
+    of_power = growth / (2 * ratio + np.hypot(2 * ratio, 1))
+    slope = np.minimum(influence.variation(nearest, nearest + shape.diameter) / 4, 4.0)
+    of_profile = slope / math.factorial(order) ** (1 / order)
+    missed = (of_power + of_profile) ** order + influence.kinks(nearest, shape.diameter)
+    missed = np.minimum(missed, 1.0)
+
+    # Rough data may sit just where that is largest.
+    worst = content.peak[rows] * influence.locality(shape.distance, shape.spacing)
+    alike = np.where(nearest > influence.radius, _ALIKE[patches.dim - 1], 1.0)
+    weight = np.where(rough, worst, _SMOOTH * alike * content.weight[rows])
 
     rule = FAR_DEGREE[patches.dim - 1] - patches.element.degree
     apart = shape.names.max(axis=1) < 0  # else the cells' own rules follow the profile
     of_rule = apart * content.size[rows] * slope**rule / math.factorial(rule)
-    return SAFETY * (content.misfit[rows] * np.where(rough, worst, smooth) + of_rule)
+    return SAFETY * (content.misfit[rows] * missed * weight + of_rule)

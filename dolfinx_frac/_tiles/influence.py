@@ -85,7 +85,7 @@ class Influence:
         return (0.9 * distance - spacing).max(axis=1) - size < self.reach
 
     def locality(self, distance: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-        """Return how much more an error counts in energy, as it falls on few of the boundary's cells.
+        """Return how much more an error counts in energy, if it falls on a few cells only.
 
         The arguments are `nearest` of some simplices' corners.
         """
