@@ -97,7 +97,7 @@ def read_outside(model: Model, values: Values) -> Outside:
     with together(comm):
         parts = _shared_out(surface, owners, farthest, comm.size) if comm.rank == 0 else None
     tiles, centre, radius = comm.scatter(parts)
-    influence = Influence(surface, law, radius, 4 * farthest * radius)
+    influence = Influence(surface, law, radius, 4 * farthest * radius, space.element.continuous)
     tiles = rows_of(
         tiles, influence.reaches(*influence.nearest(tiles.corners), tiles.longest_edge()[1])
     )

@@ -124,7 +124,7 @@ def _errors(patches: Patches, rows: np.ndarray, rough: np.ndarray) -> np.ndarray
     missed = np.minimum(missed, 1.0)
 
     # Rough data may sit just where that is largest.
-    worst = content.peak[rows] * influence.locality(shape.distance, shape.spacing)
+    worst = content.peak[rows] * patches.exposure(rows)
     alike = np.where(nearest > influence.radius, _ALIKE[patches.dim - 1], 1.0)
     weight = np.where(rough, worst, _SMOOTH * alike * content.weight[rows])
 

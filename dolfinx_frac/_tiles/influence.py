@@ -48,7 +48,10 @@ class Influence:
         faint: Farther points count only if the data grow as fast as the kernel fades.
     """
 
-    def __init__(self, surface: Surface, law: RadialLaw, radius: float, farthest: float) -> None:
+    def __init__(
+        self, surface: Surface, law: RadialLaw, radius: float, farthest: float, continuous: bool
+    ) -> None:
+        """``continuous`` tells whether the functions that count are zero on the boundary."""
         from scipy.spatial import KDTree
 
         samples, facet = surface.samples()
@@ -66,6 +69,7 @@ class Influence:
         self._horizons = np.array([term.horizon for term in law.gamma.terms])
         self._r, self._profile = r, np.log(profile)
         self._weight = np.log(mass) + np.log(r / (r + radius)) * max(sigma[0] / 2, 0.0)
+        self._singularity = max(sigma[1] - continuous, 0.0)
         self._decay = law.dim + max(sigma[0], 0.0)  # the power beyond the table
         self.reach = r[profile < _FADED * profile[0]].min(initial=law.gamma.horizon)
         self.faint = r[profile < _FAINT * profile[0]].min(initial=law.gamma.fade)
@@ -84,13 +88,15 @@ class Influence:
         """Tell which simplices may count, given `nearest` of their corners and their diameters."""
         return (0.9 * distance - spacing).max(axis=1) - size < self.reach
 
-    def locality(self, distance: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-        """Return how much more an error counts in energy, if it falls on a few cells only.
+    def exposure(self, near: np.ndarray, far: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+        """Return a factor on `weight`, for an error between two distances from the mesh.
 
-        The arguments are `nearest` of some simplices' corners.
+        In energy it counts more if it falls on few of the boundary's cells. And closer than their
+        size ``spacing``, it meets the singularity of a basis function's potential.
         """
-        places = self.radius / (distance + spacing).min(axis=1)
-        return np.maximum(places, 1.0) ** ((self.law.dim - 1) / 2)
+        places = np.maximum(self.radius / (near + spacing), 1.0)
+        closeness = np.maximum(spacing / (far + 1e-300), 1.0)
+        return places ** ((self.law.dim - 1) / 2) * closeness**self._singularity
 
     def lost_by_rule(self, distance: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Return a rule's relative error for γ, on simplices from where the mesh is a point."""

@@ -18,9 +18,10 @@ from dolfinx_frac._elements.element import Element
 from dolfinx_frac._quadrature.simplex import simplex_rule
 from dolfinx_frac._tiles.influence import Influence
 from dolfinx_frac._tiles.sampling import (
-    FAR_DEGREE,
     Sampler,
+    Stencil,
     lattice_stencil,
+    moment_rule,
     moment_stencil,
     products,
     trend_basis,
@@ -60,6 +61,7 @@ class Content(NamedTuple):
 
     values: np.ndarray  # (n, columns, basis functions) the L² projection
     misfit: np.ndarray  # the data's mean distance from that
+    dense: np.ndarray  # whether those come from the dense rule, as they do for a rough leaf
     trend: np.ndarray  # (n, columns, terms)
     residual: np.ndarray
     witness: np.ndarray  # (n, d + 1) barycentric
@@ -96,6 +98,28 @@ def _cuts(element: Element, edges: np.ndarray) -> Cuts:
     return Cuts(*map(np.array, zip(*rows, strict=True)))
 
 
+class _Rule(NamedTuple):
+    """A rule for the moments, and an element's basis on it."""
+
+    stencil: Stencil
+    mean: np.ndarray  # the weights
+    basis: np.ndarray  # (points, basis functions)
+    to_values: np.ndarray  # likewise: the L² projection
+
+    @classmethod
+    def of(cls, element: Element, dense: bool) -> "_Rule":
+        stencil, mean = moment_rule(element.dim, dense)
+        basis = element.values(np.pad(stencil.points, ((0, 0), (0, 3 - element.dim))))
+        weighted = basis.T * mean
+        return cls(stencil, mean, basis, np.linalg.solve(weighted @ basis, weighted).T)
+
+    def project(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the projection; and at each point, its misfit and the data's absolute value."""
+        values = products(samples, self.to_values)
+        misfit = np.abs(samples - products(values, self.basis.T)).max(axis=1)
+        return values, misfit, np.abs(samples).max(axis=1)
+
+
 class _Growing[T: tuple]:
     """A named tuple of arrays, to which rows are added in amortised linear time."""
 
@@ -130,14 +154,12 @@ class Patches:
         self._cuts = _cuts(element, self._edges)
         self._stencil = moment_stencil(dim)
         self._to_trend = np.linalg.pinv(self._stencil.trend).T
-        points, weights = simplex_rule(dim, FAR_DEGREE[dim - 1])
-        self._mean = weights / weights.sum()
-        self._basis = element.values(points)
-        weighted = self._basis.T * self._mean
-        self._to_values = np.linalg.solve(weighted @ self._basis, weighted).T
+        self._plain = _Rule.of(element, False)
+        self._dense = _Rule.of(element, True)
         shape = self._roots(tiles, TILED)
         self._shape = _Growing(shape)
         self._content = _Growing(self._sample(shape))
+        self._densify(self.leaves())
 
     @property
     def shape(self) -> Shape:
@@ -157,11 +179,22 @@ class Patches:
         """Tell where the data have a jump, or a feature that the samples don't resolve."""
         return self.content.residual[rows] > self.content.smooth_up_to[rows]
 
+    def exposure(self, rows: np.ndarray) -> np.ndarray:
+        """Return how much more an error on rough data counts than `Influence.weight` says."""
+        shape = self.shape
+        distance = shape.distance[rows]
+        on_facet = (shape.names[rows] >= 0).sum(axis=1) == self.dim
+        height = math.factorial(self.dim) * shape.volume[rows]
+        height /= shape.diameter[rows] ** (self.dim - 1)
+        depth = np.where(on_facet, height, distance.max(axis=1))
+        return self.influence.exposure(distance.min(axis=1), depth, shape.spacing[rows].min(axis=1))
+
     def plant(self, tiles: Tiles, block: int) -> None:
         """Add roots in the tail."""
         shape = self._roots(tiles, block)
         self._content.add(self._sample(shape))
         self._shape.add(shape)
+        self._densify(self.leaves())
 
     def next_edge(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return which edge is split, and whether the parts still match the mesh's cells.
@@ -209,6 +242,7 @@ class Patches:
         witness = np.einsum("nv,nvw->nw", self.content.witness[both], self._cuts.inward[cut])
         heirs = witness.min(axis=1) >= 0
         self._confront(children[heirs], witness[heirs], self.content.witnessed[both[heirs]])
+        self._densify(children)
         return children
 
     def search(self, rows: np.ndarray, steps: int) -> None:
@@ -220,6 +254,7 @@ class Patches:
             found.append(_worst(values, products(trend[part], stencil.trend.T)))
         point, witnessed = map(np.concatenate, zip(*found, strict=True))
         self._confront(rows, stencil.points[point], witnessed)
+        self._densify(rows)
         self.shape.searched[rows] = self.shape.diameter[rows] / steps
 
     def gather(self) -> np.ndarray:
@@ -234,8 +269,8 @@ class Patches:
             parts = content.values[children]
             values = (parts @ self._cuts.projection[cut]).sum(axis=1)
             change = parts - values[:, None] @ self._cuts.restriction[cut]
-            change = products(change.reshape(-1, *values.shape[1:]), self._basis.T)
-            change = (np.abs(change).max(axis=1) @ self._mean).reshape(-1, 2)
+            change = products(change.reshape(-1, *values.shape[1:]), self._plain.basis.T)
+            change = (np.abs(change).max(axis=1) @ self._plain.mean).reshape(-1, 2)
             misfit = np.maximum(content.misfit[children], change)
             content.values[rows] = values
             content.misfit[rows] = (misfit * self._cuts.share[cut]).sum(axis=1)
@@ -273,27 +308,41 @@ class Patches:
         point, witnessed = _worst(samples, expected)
         residual = np.abs(witnessed - expected[np.arange(len(point)), :, point]).max(axis=1)
 
-        at_rule = samples[:, :, : len(self._mean)]
-        values = products(at_rule, self._to_values)
-        misfit = np.abs(at_rule - products(values, self._basis.T)).max(axis=1)
-        height = np.abs(at_rule).max(axis=1)
-        distance = shape.distance @ stencil.points[: len(self._mean)].T
+        rule = self._plain
+        at_rule = samples[:, :, : len(rule.mean)]
+        values, misfit, height = rule.project(at_rule)
+        distance = shape.distance @ rule.stencil.points.T
         counts = self.influence.reaches(shape.distance, shape.spacing, shape.diameter)
         weights = (counts * shape.volume)[:, None] * self.influence.weight(distance)
         sizes = weights * height
         return Content(
             values=values,
-            misfit=misfit @ self._mean,
+            misfit=misfit @ rule.mean,
+            dense=np.zeros(len(point), bool),
             trend=trend,
             residual=residual,
             witness=stencil.points[point],
             witnessed=witnessed,
             smooth_up_to=_ROUGH * misfit.max(axis=1) + _ROUNDING * height.max(axis=1),
-            weight=weights @ self._mean,
+            weight=weights @ rule.mean,
             peak=weights.max(axis=1),
-            size=sizes @ self._mean,
-            faint=sizes * (distance > self.influence.faint) @ self._mean,
+            size=sizes @ rule.mean,
+            faint=sizes * (distance > self.influence.faint) @ rule.mean,
         )
+
+    def _densify(self, rows: np.ndarray) -> None:
+        """Take the moments of the rough ones among some leaves again, with the dense rule."""
+        shape, content, rule = self.shape, self.content, self._dense
+        rows = rows[self.rough(rows) & ~content.dense[rows]]
+        if not len(rows) or len(rule.mean) == len(self._plain.mean):
+            return
+        content.dense[rows] = True
+        for part, samples in self.sampler.batches(shape.corners[rows], rule.stencil):
+            content.values[rows[part]], misfit, height = rule.project(samples)
+            content.misfit[rows[part]] = misfit @ rule.mean
+            # What the plain rule has missed altogether is weighed as if it were spread evenly.
+            unseen = content.size[rows[part]] == 0
+            content.size[rows[part]] += unseen * content.weight[rows[part]] * (height @ rule.mean)
 
     def _confront(self, rows: np.ndarray, points: np.ndarray, values: np.ndarray) -> None:
         """Make one more sample the witness of each leaf, if it is farther from the trend."""

@@ -18,7 +18,8 @@ from dolfinx_frac._tiles.patches import TILED, Patches
 SAFETY = 3.0  # on the root of the errors' sum of squares
 _SHARE = 0.4  # of tol, for the moments
 _RULE_ERROR = (0.2, 0.1, 0.1)  # by dimension: that of a mean across a jump, over the residual
-_SPARE_PATCHES = 400_000  # for all ranks, beyond four for each root
+_DENSE_GAIN = 6.0  # the plain rule's error over the dense one's
+_SPARE_PATCHES = 300_000  # for all ranks, beyond four for each root
 _ROUNDS = 300
 _NEGLIGIBLE = 1e-4  # of tol: the error of a leaf whose roughness is nothing to its neighbours
 _GRADING = 4.0  # the diameter of a smooth leaf, over that of a rough one beside it
@@ -122,13 +123,15 @@ class Resolver:
         patches, dim = self._patches, self._patches.dim
         shape, content, leaves = patches.shape, patches.content, patches.leaves()
         errors = _RULE_ERROR[dim - 1] * content.residual[leaves] * content.peak[leaves]
-        rough = leaves[is_rough := patches.rough(leaves)]
-        errors[is_rough] *= patches.influence.locality(shape.distance[rough], shape.spacing[rough])
+        errors[content.dense[leaves]] /= _DENSE_GAIN
+        is_rough = patches.rough(leaves)
+        errors[is_rough] *= patches.exposure(leaves[is_rough])
         if dim > 1:  # until they are cut at random, patches along a jump may all err alike
             errors[is_rough & (shape.depth[leaves] < dim)] *= math.sqrt(self._roots) / SAFETY
 
         # In the tail the rule takes the kernel too.
-        tail = leaves[in_tail := shape.block[leaves] != TILED]
+        in_tail = shape.block[leaves] != TILED
+        tail = leaves[in_tail]
         lost = patches.influence.lost_by_rule(shape.distance[tail], shape.diameter[tail])
         errors[in_tail] += lost * content.size[tail]
         size, worst = reduced(self._comm, [content.size[leaves].sum(), errors.sum()])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_frac._quadrature.simplex import simplex_rule
+from dolfinx_frac._tiles.tiles import Tiles
 
 type Data = Callable[[np.ndarray], np.ndarray]  # points (d, n) to real values (columns, n)
 
@@ -15,6 +16,7 @@ FAR_DEGREE = (15, 10, 8)  # by dimension: of the rules for the moments, and for 
 _TREND_DEGREE = (6, 5, 4)  # by dimension: as high as leaves the samples many ways to disagree
 _PROBE_STEPS = (1, 8, 4)  # by dimension: along an edge
 _INSET = (1e-6, 1e-5, 1e-4)  # by dimension: keeps samples off the mesh, and off a jump on a face
+_DENSE_LEVELS = (0, 4, 4)  # by dimension: of bisection, for the rule on rough data
 _BATCH = 1 << 15  # points in a call of the data
 _ROUNDING = 1e-13
 
@@ -56,10 +58,23 @@ def lattice_stencil(dim: int, steps: int) -> Stencil:
 @functools.cache
 def moment_stencil(dim: int) -> Stencil:
     """Return the rule's points, and then probes on the faces, which no straight jump can evade."""
-    rule = simplex_rule(dim, FAR_DEGREE[dim - 1])[0][:, : dim + 1]
+    rule = moment_rule(dim, False)[0].points
     probes = _lattice(dim, _PROBE_STEPS[dim - 1])
     on_face = probes.min(axis=1) < _INSET[dim - 1]
     return _stencil(np.concatenate([rule, probes[on_face]]))
+
+
+@functools.cache
+def moment_rule(dim: int, dense: bool) -> tuple[Stencil, np.ndarray]:
+    """Return a rule with weights that add up to 1. A dense one repeats it on uneven parts."""
+    points, weights = simplex_rule(dim, FAR_DEGREE[dim - 1])
+    parts = Tiles(np.eye(dim + 1)[None], np.full((1, dim + 1), -1), np.zeros(1, bool))
+    rng = np.random.default_rng(0)
+    for _ in range(_DENSE_LEVELS[dim - 1] * dense):
+        parts = parts.split(parts.longest_edge()[0], rng.uniform(0.45, 0.55, len(parts.names)))
+    weights = np.outer(np.abs(np.linalg.det(parts.corners)), weights).ravel()
+    points = (points[:, : dim + 1] @ parts.corners).reshape(-1, dim + 1)
+    return _stencil(points), weights / weights.sum()
 
 
 class Sampler:

@@ -13,11 +13,10 @@ import numpy as np
 import scipy.sparse
 from numpy.polynomial import chebyshev
 
-from dolfinx_frac._quadrature.simplex import simplex_rule
 from dolfinx_frac._runtime.collective import reduced, together
 from dolfinx_frac._tiles.patches import Patches
 from dolfinx_frac._tiles.resolving import totals
-from dolfinx_frac._tiles.sampling import FAR_DEGREE, batches_of
+from dolfinx_frac._tiles.sampling import batches_of, moment_rule
 from dolfinx_frac._tiles.tiles import Tiles, joined, rows_of
 
 _SHELLS = 8  # in a block, which is a term of the series
@@ -139,30 +138,31 @@ class Shells:
         leaves = self._leaves(block)
         if not len(leaves):
             return np.zeros((len(sigma), 2 + dim, columns))
-        corners = patches.shape.corners[leaves]
-        points, weights = simplex_rule(dim, FAR_DEGREE[dim - 1])
-        points = points[:, : dim + 1]
-        weights = np.outer(patches.shape.volume[leaves], weights / weights.sum())
-
-        # Each value is shared out between the nearest two of some radii, even in log r.
-        extremes = np.log(np.linalg.norm(corners - self._centre, axis=2))
+        extremes = np.log(np.linalg.norm(patches.shape.corners[leaves] - self._centre, axis=2))
         logs = np.arange(extremes.min() - 0.3, extremes.max() + 2 * _STEP, _STEP)
-        binned = np.zeros((len(logs), (2 + dim) * columns))
-        for part in batches_of(len(leaves), len(points)):
-            values = patches.sampler.at(corners[part], points).transpose(0, 2, 1)
-            values = np.pad(values.reshape(-1, columns - 1), ((0, 0), (0, 1)), constant_values=1)
-            y = (points @ corners[part]).reshape(-1, dim) - self._centre
-            r = np.linalg.norm(y, axis=1)
-            densities = [np.abs(values), values, *(values * (c / r**2)[:, None] for c in y.T)]
-            place = (np.log(r) - logs[0]) / _STEP
-            binned += _sharing(place, weights[part].ravel() / r**dim, len(logs)) @ np.hstack(
-                densities
-            )
-        binned = binned.reshape(len(logs), 2 + dim, columns)
+        binned = np.zeros((len(logs), 2 + dim, columns))
+        for dense in (False, True):
+            self._bin(leaves[patches.content.dense[leaves] == dense], dense, logs[0], binned)
         kernel = self._law.at(np.exp(logs), sigma).T
         slope = dim * kernel - np.gradient(kernel, _STEP, axis=1)
         factors = [np.abs(kernel), kernel] + dim * [slope]
         return np.stack([factor @ binned[:, k] for k, factor in enumerate(factors)], axis=1)
+
+    def _bin(self, leaves: np.ndarray, dense: bool, start: float, out: np.ndarray) -> None:
+        """Add |g|, g and g y / r², times dy / r^d, to the bins of log r from ``start`` on."""
+        patches, dim = self._patches, self._law.dim
+        stencil, mean = moment_rule(dim, dense)
+        for part in batches_of(len(leaves), len(mean)):
+            corners = patches.shape.corners[leaves[part]]
+            values = patches.sampler.at(corners, stencil.points).transpose(0, 2, 1)
+            values = values.reshape(-1, out.shape[2] - 1)
+            values = np.pad(values, ((0, 0), (0, 1)), constant_values=1)
+            y = (stencil.points @ corners).reshape(-1, dim) - self._centre
+            r = np.sqrt(np.einsum("nd,nd->n", y, y))
+            densities = [np.abs(values), values, *(values * (c / r**2)[:, None] for c in y.T)]
+            weights = np.outer(patches.shape.volume[leaves[part]], mean).ravel() / r**dim
+            sharing = _sharing((np.log(r) - start) / _STEP, weights, len(out))
+            out += (sharing @ np.hstack(densities)).reshape(out.shape)
 
 
 def _sharing(place: np.ndarray, weights: np.ndarray, bins: int) -> scipy.sparse.csc_array:
