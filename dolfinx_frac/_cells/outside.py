@@ -10,6 +10,7 @@ import basix.ufl
 import numpy as np
 
 from dolfinx_frac._cells.model import Model
+from dolfinx_frac._cells.parts import Parts, cut_at_jumps
 from dolfinx_frac._cells.simplices import ORDER_ROW, measure_and_diameter, outward_normals
 from dolfinx_frac._elements.element import Element
 from dolfinx_frac._elements.families import read_element
@@ -51,6 +52,7 @@ class Outside(NamedTuple):
     fit: Fit
     tail: Tail
     sampler: Sampler
+    parts: Parts  # of the cells, which the tiles match
 
     def changed(self) -> bool:
         """Tell whether the data have other values than when they were read."""
@@ -92,11 +94,12 @@ def read_outside(model: Model, values: Values) -> Outside:
         padded[:dim] = points
         return values(chart.physical(padded)).T
 
-    surface, owners = _surface(model)
+    parts = cut_at_jumps(model, data)
+    surface, owners = _surface(model, parts)
     farthest = min(1 / tol, _FARTHEST)
     with together(comm):
-        parts = _shared_out(surface, owners, farthest, comm.size) if comm.rank == 0 else None
-    tiles, centre, radius = comm.scatter(parts)
+        shares = _shared_out(surface, owners, farthest, comm.size) if comm.rank == 0 else None
+    tiles, centre, radius = comm.scatter(shares)
     influence = Influence(surface, law, radius, 4 * farthest * radius, space.element.continuous)
     tiles = rows_of(
         tiles, influence.reaches(*influence.nearest(tiles.corners), tiles.longest_edge()[1])
@@ -122,7 +125,7 @@ def read_outside(model: Model, values: Values) -> Outside:
     _warn_of_error(model, corners, np.append(fit.error, errors), tol * tail.error)
     if resolver.missed:
         warn(comm, _ALL_ZERO.format(resolver.missed))
-    return Outside(tiles, element, fit, tail, patches.sampler)
+    return Outside(tiles, element, fit, tail, patches.sampler, parts)
 
 
 def _law(model: Model) -> RadialLaw:
@@ -134,12 +137,11 @@ def _law(model: Model) -> RadialLaw:
     return RadialLaw(dim, model.gamma, (low + model.boundary.order, high + model.boundary.order))
 
 
-def _surface(model: Model) -> tuple[Surface, np.ndarray]:
+def _surface(model: Model, parts: Parts) -> tuple[Surface, np.ndarray]:
     """Return the whole boundary, and the rank of each facet. Collective."""
-    assert model.boundary is not None
-    comm, dim, (cells, local) = model.space.comm, model.space.dim, model.boundary[:2]
-    corners = model.chart.scaled(model.space.corners(cells))[np.arange(len(cells))[:, None], local]
-    own = corners, model.vertices[cells[:, None], local[:, :dim]], np.full(len(cells), comm.rank)
+    comm, dim = model.space.comm, model.space.dim
+    rows, local, corners = parts.facets(model)
+    own = corners, parts.names[rows[:, None], local[:, :dim]], np.full(len(rows), comm.rank)
     corners, names, owners = map(np.concatenate, zip(*comm.allgather(own), strict=True))
     x, normal = corners[:, :dim, :dim].reshape(-1, dim), outward_normals(corners, dim)
     depth = ((corners[:, 0] - corners[:, dim]) * normal).sum(axis=1)

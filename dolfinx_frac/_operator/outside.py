@@ -82,9 +82,10 @@ def outside_load(
 def _integrate(workers: Workers, model: Model, outside: Outside, with_tail: bool) -> np.ndarray:
     """Return the load of each column of the fit."""
     space, values = model.space, outside.fit.values
+    count = len(outside.parts.cell)
     with workers.stage("exterior tiles"):
         layout = _lay_out(model, outside)
-        values = layout.transport.forth(np.pad(values, ((space.cell_count, 0), (0, 0), (0, 0))))
+        values = layout.transport.forth(np.pad(values, ((count, 0), (0, 0), (0, 0))))
     with workers.stage("exterior data, near"):
         points = simplex_rule(space.dim, 2 * outside.element.degree)[0]
         to_element = np.linalg.lstsq(outside.element.values(points), space.element.values(points))[
@@ -93,7 +94,8 @@ def _integrate(workers: Workers, model: Model, outside: Outside, with_tail: bool
         moments = _near_moments(workers, layout, outside, values) @ to_element.round(13)
     with workers.stage("exterior data, far"):
         moments += _far_moments(workers, layout, outside, values, with_tail)
-    moments = 2 * model.scale * layout.transport.back(moments)[: space.cell_count]
+    moments = 2 * model.scale * layout.transport.back(moments)[:count]
+    moments = outside.parts.to_cells(moments, space.element)
     return np.column_stack([space.assembled(column) for column in moments.transpose(1, 0, 2)])
 
 
@@ -127,6 +129,7 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     )
     model = model._replace(settings=settings, pairing=PRODUCTS, averaging=False)
     cells = model._replace(boundary=None).simplices(np.zeros(model.space.cell_count, bool))
+    cells = outside.parts.simplices(cells)
     both = join(cells, _as_simplices(model, outside, cells))
     clustered = cluster(comm, both, dim, _LEAF_SIZES[dim - 1])
     own, tree = clustered.simplices, clustered.tree

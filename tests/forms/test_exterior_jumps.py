@@ -31,7 +31,8 @@ TURNED = [[0.8, 0.6], [-0.6, 0.8]]
 def ratio(dim, data, tol, s=0.4, law=None, element=("Lagrange", 1), degree=None):
     """Return the load's error over tol."""
     V = fem.functionspace(unit_mesh(dim, (12, 4, 2)[dim - 1]), element)
-    return DataProblem("", V, s, s, law or power(), data, [tol], degree).ratios()[0]
+    exterior_s = 0.5 if callable(s) else s
+    return DataProblem("", V, s, exterior_s, law or power(), data, [tol], degree).ratios()[0]
 
 
 def interval(low, high, value=1.0):
@@ -105,8 +106,17 @@ def test_data_in_the_plane(name):
 
 
 @pytest.mark.parallel
-def test_half_plane_that_meets_the_boundary_at_vertices():
-    assert ratio(2, block_on_the_mesh([0.5, -INF], [INF, INF]), 1e-4, s=0.6) < 1
+@pytest.mark.parametrize(
+    ("low", "high", "element", "s"),
+    [
+        ([0.5, -INF], [INF, INF], ("Lagrange", 1), 0.6),
+        ([0.37, -INF], [INF, INF], ("Lagrange", 2), lambda x: 0.4 + 0.3 * np.sin(2 * x[0] + x[1])),
+        ([0.8, 0.9], [0.88, 1.3], ("DG", 0), 0.2),
+    ],
+    ids=["at vertices", "inside facets", "twice in a facet"],
+)
+def test_jumps_that_meet_the_boundary(low, high, element, s):
+    assert ratio(2, block_on_the_mesh(low, high), 1e-4, s, element=element) < 1
 
 
 @pytest.mark.parametrize(
