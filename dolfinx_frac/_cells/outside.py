@@ -83,8 +83,11 @@ def facing_outward(model: Model) -> Model:
     return model._replace(polynomials=polynomials, boundary=boundary, one_sided=False)
 
 
-def read_outside(model: Model, values: Values) -> Outside:
-    """Tile the exterior of a model, and fit the data. Collective."""
+def read_outside(model: Model, values: Values, found: Callable[[], bool]) -> Outside:
+    """Tile the exterior of a model, and fit the data. Collective.
+
+    ``found`` tells whether this rank's samples so far have met data, in any component.
+    """
     space, tol = model.space, model.settings.tol
     comm, dim, chart = space.comm, space.dim, model.chart
     law = _law(model)
@@ -110,7 +113,7 @@ def read_outside(model: Model, values: Values) -> Outside:
     element = read_element(basix.ufl.element(family, space.mesh.basix_cell(), degree))
     with together(comm):
         patches = Patches(tiles, Sampler(data), element, influence)
-    resolver = Resolver(comm, patches, tol)
+    resolver = Resolver(comm, patches, tol, found)
     shells = Shells(comm, patches, rows_of(tiles, tiles.outermost), centre, tol)
     shells.extend()
     resolver.resolve()

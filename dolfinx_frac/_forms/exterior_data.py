@@ -135,11 +135,11 @@ class ExteriorCondition(fem.DirichletBC):
             return self._constants()[component] * _ROW_SUMS[operator]
         loads = self._loads[component]
         if anywhere(comm, operator not in loads):
-            data = functools.partial(_parts, self.value, self._size, component)
+            data = _Component(self.value, self._size, component)
             with request.source.reading(request.host) as (workers, model):
                 with workers.stage("exterior tiles"):
                     model = facing_outward(model)
-                    outside = read_outside(model, data)
+                    outside = read_outside(model, data, data.has_met_any)
                 load = outside_load(workers, model, outside, operator, _ROW_SUMS[operator])
             loads[operator] = _Load(outside, load.ravel().view(PETSc.ScalarType))
         return loads[operator].values
@@ -165,11 +165,26 @@ def _values(value: Value, size: int, x: np.ndarray) -> np.ndarray:
     return values_at(value, size, np.ascontiguousarray(x)).reshape(size, -1)
 
 
-def _parts(value: Value, size: int, component: int, x: np.ndarray) -> np.ndarray:
-    """Return a component's values as a column, or in a complex build as two real ones."""
-    values = _values(value, size, x)[[component]] if x.size else np.zeros((1, 0))
-    require_numbers(values, x)
-    return np.ascontiguousarray(values.T, PETSc.ScalarType).view(float)
+class _Component:
+    """One of the ``size`` components of a callable."""
+
+    def __init__(self, value: Value, size: int, component: int) -> None:
+        self._value = value
+        self._size = size
+        self._component = component
+        self._met_any = False
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return its values as a column, or in a complex build as two real ones."""
+        values = _values(self._value, self._size, x) if x.size else np.zeros((self._size, 0))
+        self._met_any = self._met_any or bool(values.any())
+        values = values[self._component, None]
+        require_numbers(values, x)
+        return np.ascontiguousarray(values.T, PETSc.ScalarType).view(float)
+
+    def has_met_any(self) -> bool:
+        """Tell whether any of the components was other than zero in a call."""
+        return self._met_any
 
 
 class Extension(NamedTuple):

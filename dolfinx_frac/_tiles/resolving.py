@@ -6,6 +6,7 @@ a lattice finds windows that no rule has hit.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -92,7 +93,11 @@ class Resolver:
             search has run out of samples before it saw anything but zero; else 0.
     """
 
-    def __init__(self, comm: MPI.Comm, patches: Patches, tol: float) -> None:
+    def __init__(
+        self, comm: MPI.Comm, patches: Patches, tol: float, found: Callable[[], bool]
+    ) -> None:
+        """Until ``found`` is true on some rank, the search goes on for longer."""
+        self._found = found
         self._comm = comm
         self._patches = patches
         self._tol = tol
@@ -111,10 +116,10 @@ class Resolver:
             matters = _SHARE * self._tol * size / height if height else 0.0
             steps = self._steps(patches.leaves(), coarseness, matters)
             samples = float(reduced(self._comm, (steps**dim).sum() / math.factorial(dim)))
-            if samples > (_SEARCH if height else _LAST_SEARCH):
-                self.missed = (
-                    0.0 if height else _FINEST_SIEVE[dim - 1].share * 4 ** ((level + 1) / dim)
-                )
+            found = anywhere(self._comm, self._found())
+            if samples > (_SEARCH if found else _LAST_SEARCH):
+                if not found:
+                    self.missed = _FINEST_SIEVE[dim - 1].share * 4 ** ((level + 1) / dim)
                 return
             self._settle(coarseness, matters, recorded=samples <= _SEARCH)
 

@@ -139,6 +139,21 @@ def test_a_search_in_space_that_finds_nothing_says_so():
         lifted(frac.fractional_laplacian(u, v, 0.4, tol=1e-2), bc)
 
 
+@pytest.mark.slow
+def test_a_component_that_is_zero_gets_no_warning():
+    V, u, v = arguments(unit_mesh(3, 1), ("DG", 0, (2,)))
+    bc = frac.exterior_condition(lambda x: np.stack([0 * x[0], gaussian(x)]), V)
+    assert not lifted(frac.fractional_laplacian(u[0], v[0], 0.4, tol=1e-2), bc).x.array.any()
+
+
+def test_data_where_the_kernel_has_faded_get_a_warning():
+    V, u, v = p1(unit_mesh(1, 8))
+    kernel = frac.RadialKernel(lambda r: np.exp(-((r / 0.3) ** 2)))
+    a = frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior())
+    with pytest.warns(frac.AccuracyWarning, match="kernel has faded"):
+        lifted(a, frac.exterior_condition(interval(3.0, INF).values, V))
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_window_that_appears_or_moves_is_noticed(dim):
