@@ -32,11 +32,6 @@ _OUTGROWN = 0.1  # the share of the data's effect that comes from where the kern
 _GROWTH = 100.0  # the data there over those nearer, if it is their growth that makes them count
 _FARTHEST = 1e4  # in radii of the mesh; single precision holds the kernel that far
 
-_FADED = (
-    "A share of {:.1g} of the exterior data's load comes from where the kernel has faded, and is "
-    "cut off, so tol = {:g} may be missed. Unless the data grow there, that part is negligible "
-    "beside the load of equally large data next to the mesh. A smaller tol moves the cut outward."
-)
 _ALL_ZERO = (
     "The exterior data are zero at every sample, so their load is taken to be zero. A window "
     "narrower than {:.1g} of its distance from the mesh may have been missed: widen it, or mesh "
@@ -121,7 +116,7 @@ def read_outside(model: Model, values: Values, found: Callable[[], bool]) -> Out
         resolver.resolve()
     tiles, fit = choose_tiles(comm, patches, resolver, tol)
 
-    _check_fading(comm, fit, totals(comm, patches), tol)
+    _check_growth(comm, fit, totals(comm, patches))
     tail = shells.summed()
     leaves, errors = resolver.errors()
     corners = np.concatenate([tiles.corners, patches.shape.corners[leaves]])
@@ -163,14 +158,12 @@ def _shared_out(surface: Surface, owners: np.ndarray, farthest: float, ranks: in
     return [tiling._replace(tiles=rows_of(tiling.tiles, owner == rank)) for rank in range(ranks)]
 
 
-def _check_fading(comm: MPI.Comm, fit: Fit, whole: Totals, tol: float) -> None:
-    """Refuse or warn of data that count where the kernel is cut off as negligible. Collective."""
+def _check_growth(comm: MPI.Comm, fit: Fit, whole: Totals) -> None:
+    """Refuse data that grow so fast that they count where the kernel has faded. Collective."""
     share = float(reduced(comm, fit.faint.sum())) / (whole.size or 1.0)
     height = extent(comm, np.abs(fit.values[fit.faint == 0, :-1]))[1]
     if share > _OUTGROWN and 0 < _GROWTH * height < whole.height:
         raise ValueError(TOO_FAST.format(", or nearly so"))
-    if share > tol:
-        warn(comm, _FADED.format(share, tol))
 
 
 def _warn_of_error(model: Model, corners: np.ndarray, errors: np.ndarray, of_tail: float) -> None:

@@ -29,7 +29,7 @@ from dolfinx_frac._operator.layout import Layout, choose_rules, with_halo
 from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.precision import choose_precision, local_stretch
-from dolfinx_frac._operator.remote import settings_for
+from dolfinx_frac._operator.remote import settings_for, warn_if_faded
 from dolfinx_frac._operator.slots import number_slots
 from dolfinx_frac._operator.transport import cluster
 from dolfinx_frac._pairs.stiffness import Stiffness
@@ -61,6 +61,7 @@ def outside_load(
         warnings.simplefilter("ignore", AccuracyWarning)
         for k, gamma in enumerate(model.gamma.terms):
             loads += _integrate(workers, model.with_gamma(gamma), outside, with_tail=k == 0)
+    warn_if_faded(model, outside)
     missed = row_sums - loads[:, -1]
     incomplete = space.marked(space.cell_dofs[operator.passive].ravel()) | operator.must_vanish
     if model.boundary and anywhere(space.comm, operator.must_vanish.any()):

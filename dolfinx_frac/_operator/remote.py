@@ -11,13 +11,20 @@ from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.outside import Outside
 from dolfinx_frac._kernels.kernel import Kernel
 from dolfinx_frac._quadrature.settings import Settings
-from dolfinx_frac._runtime.collective import reduced
+from dolfinx_frac._runtime.collective import reduced, warn
 from dolfinx_frac._runtime.jit import compiled
 
 _DETACHED = 0.15  # the factor on the tolerances, for data that are zero along the boundary
 _LEAST_QUADRATURE_TOL = 3e-7
 _LEAST_COMPRESSION_TOL = 1e-10
+_NOISE = 3e-9  # the error in γ that stays at any setting, where its importance is 1
 _LEAST_IN_SINGLE = 3e-6  # the compression's tolerance that float32 can meet
+
+_FADED = (
+    "A share of {:.1g} of the exterior data's load comes from where the kernel has all but faded, "
+    "so tol = {:g} may be missed. Unless the data grow there, that part is negligible "
+    "beside the load of equally large data next to the mesh."
+)
 
 
 def settings_for(model: Model, outside: Outside) -> Settings:
@@ -48,8 +55,19 @@ def settings_for(model: Model, outside: Outside) -> Settings:
     )
 
 
+def warn_if_faded(model: Model, outside: Outside) -> None:
+    """Warn of data that count where no setting makes up for the kernel's decay. Collective."""
+    fit, comm, tol = outside.fit, model.space.comm, model.settings.tol
+    importance = np.empty(len(fit.distance))
+    _write_importances(model.gamma.terms[0].kernel, fit.distance, importance)
+    lost = np.maximum(fit.faint, fit.size * np.minimum(_NOISE / importance, 1.0))
+    lost_size, size = reduced(comm, [lost.sum(), fit.size.sum()])
+    if lost_size > tol * size:
+        warn(comm, _FADED.format(lost_size / size, tol))
+
+
 @compiled
 def _write_importances(kernel: Kernel, distances: np.ndarray, out: np.ndarray) -> None:
     """Write the factors by which the compression discounts errors at these distances."""
     for i in range(len(distances)):
-        out[i] = max(kernel.importance(distances[i]), 1e-12)
+        out[i] = max(kernel.importance(distances[i]), _LEAST_COMPRESSION_TOL)

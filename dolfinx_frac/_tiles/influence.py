@@ -15,6 +15,7 @@ from dolfinx_frac._tiles.tiles import Surface
 
 _FADED = 1e-40  # of a profile's largest value; data are not even evaluated from there on
 _FAINT = 1e-30  # data that still count there have outgrown the kernel
+_RIM = 0.03  # the least share of its influence that a point at the horizon is taken to have
 _STEP_ERROR = 0.05  # of a rule, for a step
 
 
@@ -83,6 +84,14 @@ class Influence:
         """Return the influence of a unit volume."""
         beyond = np.log(np.maximum(distance / self._r[-1], 1.0))
         return np.exp(self._lookup(self._weight, distance) - self._decay * beyond)
+
+    def within_horizon(self, distance: np.ndarray) -> np.ndarray | float:
+        """Return about the share of `weight` that is left, where little of the mesh is in range."""
+        horizon = self.law.gamma.horizon
+        if horizon == np.inf:
+            return 1.0
+        depth = (horizon - distance) / min(horizon / 2, self.radius)
+        return np.maximum(depth.clip(0, 1) ** ((self.law.dim + 1) / 2), _RIM)
 
     def reaches(self, distance: np.ndarray, spacing: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Tell which simplices may count, given `nearest` of their corners and their diameters."""

@@ -314,7 +314,7 @@ class Patches:
         distance = shape.distance @ rule.stencil.points.T
         counts = self.influence.reaches(shape.distance, shape.spacing, shape.diameter)
         weights = (counts * shape.volume)[:, None] * self.influence.weight(distance)
-        sizes = weights * height
+        sizes = weights * height * self.influence.within_horizon(distance)
         return Content(
             values=values,
             misfit=misfit @ rule.mean,
