@@ -66,7 +66,10 @@ def annulus(centre, inner, outer, value=1.0):
 
 def bump(centre, radius, width, value=1.0):
     """A smooth hill of this half width, on a sphere whose radius is 0 or at least the width."""
-    t, w = gauss((400, 24, 10)[len(centre) - 1])
+    t, w = gauss((8, 24, 10)[len(centre) - 1])
+    panels = 256 if len(centre) == 1 else 1  # enough for the kink where a horizon cuts the hill
+    t = np.add.outer(np.arange(panels), t).ravel() / panels
+    w = np.tile(w, panels) / panels
     t, w = (2 * t - 1, 2 * w) if radius else (t, w)
     jumps = -8 * value * t * (1 - t**2) ** 3 * w
     count = (0, 96, 20)[len(centre) - 1]

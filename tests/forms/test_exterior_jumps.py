@@ -150,7 +150,7 @@ def test_data_where_the_kernel_has_faded_get_a_warning():
     V, u, v = p1(unit_mesh(1, 8))
     kernel = frac.RadialKernel(lambda r: np.exp(-((r / 0.3) ** 2)))
     a = frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior())
-    with pytest.warns(frac.AccuracyWarning, match="kernel has faded"):
+    with pytest.warns(frac.AccuracyWarning, match="all but faded"):
         lifted(a, frac.exterior_condition(interval(3.0, INF).values, V))
 
 
