@@ -31,7 +31,7 @@ _DENSITIES = (1, 3, 12)  # of the proxies, in the order in which they are tried
 _TIGHTENING = 2.0  # of the errors of the bases, from one try to the next
 # The mean error in γ that is accepted, over the errors that skeletons and modes are built for, and
 # over the precision. Tame kernels show a quarter to a half of this.
-_OVER_SKELETONS, _OVER_MODES, _ROUNDINGS = 4.0, 1.5, 100.0
+_OVER_SKELETONS, _OVER_MODES, _ROUNDINGS = 6.0, 2.0, 100.0
 # An integral form takes twice the proxies, and by dimension this share of a diffusion's errors: in
 # L² rough functions count in full, and the errors of all levels of the tree add up.
 _SHARE_OF_PRODUCTS = (1.0, 0.25, 0.25)
@@ -90,7 +90,7 @@ def _goal(
     model: Model, view: View, density: int, tightening: float, goal: Compression
 ) -> Compression:
     goal = view.refine(goal)
-    share = 1.0
+    share, sampling = 1.0, density == 1
     if model.pairing == PRODUCTS:
         density *= 2
         share = _SHARE_OF_PRODUCTS[model.space.dim - 1]
@@ -101,7 +101,7 @@ def _goal(
         proxies=min(density * goal.proxies, MOST_PROXIES),
         floor=model.gamma.bulk,
         even=density > 1,
-        sampling=density == 1,
+        sampling=sampling,
     )
 
 

@@ -28,6 +28,7 @@ from dolfinx_frac._operator.layout import Layout, read_demands, rules_for, with_
 from dolfinx_frac._operator.near import NearField
 from dolfinx_frac._operator.operator import Operator
 from dolfinx_frac._operator.precision import choose_precision, local_stretch
+from dolfinx_frac._operator.remote import settings_for, warn_if_faded
 from dolfinx_frac._operator.slots import number_slots
 from dolfinx_frac._operator.transport import cluster
 from dolfinx_frac._pairs.stiffness import Stiffness
@@ -58,6 +59,7 @@ def outside_load(
         warnings.simplefilter("ignore", AccuracyWarning)
         for k, gamma in enumerate(model.gamma.terms):
             loads += _integrate(workers, model.with_gamma(gamma), outside, with_tail=k == 0)
+    warn_if_faded(model, outside)
     missed = row_sums - loads[:, -1]
     incomplete = space.marked(space.cell_dofs[operator.passive].ravel()) | operator.must_vanish
     if model.boundary and anywhere(space.comm, operator.must_vanish.any()):
@@ -79,9 +81,10 @@ def outside_load(
 def _integrate(workers: Workers, model: Model, outside: Outside, with_tail: bool) -> np.ndarray:
     """Return the load of each column of the fit."""
     space, values = model.space, outside.fit.values
+    count = len(outside.parts.cell)
     with workers.stage("exterior tiles"):
         layout = _lay_out(model, outside)
-        values = layout.transport.forth(np.pad(values, ((space.cell_count, 0), (0, 0), (0, 0))))
+        values = layout.transport.forth(np.pad(values, ((count, 0), (0, 0), (0, 0))))
     with workers.stage("exterior data, near"):
         points = simplex_rule(space.dim, 2 * outside.element.degree)[0]
         to_element = np.linalg.lstsq(outside.element.values(points), space.element.values(points))[
@@ -90,7 +93,8 @@ def _integrate(workers: Workers, model: Model, outside: Outside, with_tail: bool
         moments = _near_moments(workers, layout, outside, values) @ to_element.round(13)
     with workers.stage("exterior data, far"):
         moments += _far_moments(workers, layout, outside, values, with_tail)
-    moments = 2 * model.scale * layout.transport.back(moments)[: space.cell_count]
+    moments = 2 * model.scale * layout.transport.back(moments)[:count]
+    moments = outside.parts.to_cells(moments, space.element)
     return np.column_stack([space.assembled(column) for column in moments.transpose(1, 0, 2)])
 
 
@@ -116,7 +120,7 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     In far blocks the cells come first. In near ones they come second, and so fill the lanes.
     """
     comm, dim, gamma = model.space.comm, model.space.dim, model.gamma
-    settings, slack = model.settings, _SLACK[dim - 1]
+    settings, slack = settings_for(model, outside), _SLACK[dim - 1]
     settings = settings._replace(
         quadrature_tol=min(slack * settings.quadrature_tol, 1e-2),
         compression_tol=min(slack * settings.compression_tol, 1e-2),
@@ -124,6 +128,7 @@ def _lay_out(model: Model, outside: Outside) -> Layout:
     )
     model = model._replace(settings=settings, pairing=PRODUCTS, averaging=False)
     cells = model._replace(boundary=None).simplices(np.zeros(model.space.cell_count, bool))
+    cells = outside.parts.simplices(cells)
     both = join(cells, _as_simplices(model, outside, cells))
     clustered = cluster(comm, both, dim, _LEAF_SIZES[dim - 1])
     own, tree = clustered.simplices, clustered.tree
@@ -186,7 +191,8 @@ def _far_moments(
         return values[points.rows].transpose(1, 0, 2) @ outside.element.values(points.barycentric).T
 
     def add(points: Points, potential: np.ndarray) -> None:
-        tail = with_tail * 2.0**boundary.amplitude * outside.tail.at(points.order + boundary.order)
+        tail = outside.tail.at(points.order + boundary.order, points.x[:, :, : space.dim])
+        tail *= with_tail * 2.0**boundary.amplitude
         moments[points.rows] = ((potential + tail) * points.weight @ points.basis).transpose(
             1, 0, 2
         )
