@@ -176,8 +176,10 @@ def _tols(rng, plan):
 def _cell_count(plan, element, tol):
     """As many as the reference can afford in a few seconds."""
     count = CELLS[element][plan.dim - 1]
+    if plan.dim == 2 and plan.cut and tol < 5e-5:  # chords, which are dear for the package too
+        count *= (tol / 1e-4) ** 0.6
     if plan.mesh_free:
-        return count * (1, 0.6, 0.3)[plan.dim - 1]
+        return max(count * (1, 0.6, 0.3)[plan.dim - 1], 12)
     if plan.dim == 3 and plan.default_leaves:
         return 1400 if element == ("P", 1) else 1.7 * count
     # By dimension.

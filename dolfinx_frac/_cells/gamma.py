@@ -57,11 +57,23 @@ def read_kernels(
     outside = exterior_value(exterior or Exterior(), "s")
     if outside is not None:
         orders = min(inside[0], outside), max(inside[1], outside)
-    cells = geometry.corners, geometry.diameter, fit.nearness[:, 0], geometry.box
-    thinnest = extent(comm, geometry.measure / geometry.diameter ** (space.dim - 1))[0]
-    duffy_power = 0 if signed else 2 if continuous and exterior is None else 1
-    options = orders, exterior is not None, signed, thinnest, duffy_power
-    domain = Domain(comm, space.dim, *cells, chart.length, chart.physical, tol, *options)
+    thickness = geometry.measure / geometry.diameter ** (space.dim - 1)
+    domain = Domain(
+        comm,
+        space.dim,
+        geometry.corners,
+        geometry.diameter,
+        fit.nearness[:, 0],
+        geometry.box,
+        chart.length,
+        chart.physical,
+        tol,
+        orders,
+        exterior=exterior is not None,
+        signed=signed,
+        thinnest=extent(comm, thickness)[0],
+        duffy_power=0 if signed else 2 if continuous and exterior is None else 1,
+    )
     gamma = read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
     power = gamma.kernel.is_power() and gamma.reach == math.inf and not gamma.inner
     if exterior is None or (power and orders[1] > 0):

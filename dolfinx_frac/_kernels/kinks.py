@@ -23,6 +23,7 @@ _NOISE, _CONTRAST = (
     1e-10,
     30.0,
 )  # a kink's difference exceeds the first, and its neighbours' so much
+_SMOOTH_FALL = 3e-8  # of such a difference, as its step gets 13 times shorter
 _STRETCH = 0.25  # of a branch's end: the part of it that a continuation is fitted to
 _DEGREE, _SMOOTH_DEGREE = 7, 4  # of a continuation: at most, and for a window to serve
 _GROWTH = 20.0  # of a continuation, over the profile's scale
@@ -43,8 +44,11 @@ def find_kinks(profile: Radial, spectrum: Spectrum, tol: float) -> list[float]:
     kinks: list[tuple[float, float]] = []
     while sizes.any() and len(kinks) <= 2 * _MOST_KINKS:
         k = int(np.argmax(sizes))
+        size = _differences(spectrum.values[k : k + _ORDER + 1])[0]
         sizes[max(k - _ORDER, 0) : k + _ORDER + 1] = 0.0
-        at = _locate(profile, spectrum, r[k], r[k + _ORDER])
+        at = _locate(profile, spectrum, r[k], r[k + _ORDER], size)
+        if at is None:
+            continue
         around = at * (1 + 0.02 * np.arange(0.5 - _ORDER // 2, _ORDER // 2 + 1))
         effect = _differences(profile(np.minimum(around, r[-1]), spectrum.orders))[0] / 20
         kinks.append((effect / spectrum.scale_at(np.array(at)).item(), at))
@@ -54,14 +58,23 @@ def find_kinks(profile: Radial, spectrum: Spectrum, tol: float) -> list[float]:
     return sorted(at for effect, at in kinks if effect > least)
 
 
-def _locate(profile: Radial, spectrum: Spectrum, low: float, high: float) -> float:
-    """Narrow a bracket down, until the kink in it is lost in rounding."""
+def _locate(
+    profile: Radial, spectrum: Spectrum, low: float, high: float, size: float
+) -> float | None:
+    """Narrow a bracket down, until the kink in it is lost in rounding.
+
+    ``size`` is the difference across it. If that falls as a smooth function's does, the bracket
+    holds a narrow peak and no kink, and the result is None.
+    """
     noise, last = _NOISE * spectrum.scale_at(np.array(low)).item(), spectrum.r[-1]
     while high - low > 1e-13 * high:
         margin = (high - low) / 8
         r = np.linspace(low - margin, min(high + margin, last), 129)
         sizes = _differences(profile(r, spectrum.orders))
-        if sizes.max() < noise:
+        if sizes.max() < _SMOOTH_FALL * size:
+            return None
+        size = sizes.max()
+        if size < noise:
             break
         low, high = r[np.argmax(sizes)], r[np.argmax(sizes) + _ORDER]
     return (low + high) / 2

@@ -82,7 +82,7 @@ def _closest(function: ProfileFunction, finest: float, domain: Domain) -> float:
     valid = ((np.abs(values) < 1e250) & (domain.signed | (values >= 0))).all(axis=1)
     if valid.all():
         return r[-1]
-    return r[max(np.argmin(valid) - 3, LEAST_DEPTH - 2)]
+    return r[max(int(np.argmin(valid)) - 3, LEAST_DEPTH - 2)]
 
 
 def _checked(function: ProfileFunction, closest: float, domain: Domain) -> Radial:
@@ -140,7 +140,8 @@ def shape(gamma: Gamma, function: ProfileFunction, domain: Domain) -> Gamma:
             tabulated(*pair, spectrum, sizes, domain) for pair in zip(bases, terms, strict=True)
         ]
     *inner, outer = (kernel for kernel, _ in found)
-    if len(set(comm.allgather(spectrum.values[::16].astype(np.float32).tobytes()))) > 1:
+    rounded = spectrum.values[::16].clip(-1e30, 1e30).astype(np.float32)
+    if len(set(comm.allgather(rounded.tobytes()))) > 1:
         raise ValueError(
             "profile must be the same on all ranks. If it uses local data, such as a cell size, "
             "reduce them with comm.allreduce."

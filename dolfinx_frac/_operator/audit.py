@@ -17,6 +17,7 @@ from dolfinx_frac._h2.coupling import kernel_between
 from dolfinx_frac._h2.proxies import MOST_PROXIES
 from dolfinx_frac._h2.skeleton import Compression
 from dolfinx_frac._h2.tree import ACTIVE
+from dolfinx_frac._kernels.importance import importances
 from dolfinx_frac._operator.far import FarField, View
 from dolfinx_frac._operator.layout import Layout
 from dolfinx_frac._operator.stages import CHECKS
@@ -24,8 +25,8 @@ from dolfinx_frac._runtime.collective import extent, reduced, warn
 from dolfinx_frac._runtime.exchange import offsets
 from dolfinx_frac._runtime.workers import Workers
 
-_CHARGES = 8
-_BATCHES = 8  # of leaves that are looked at on all ranks together, beside those with a charge
+_CHARGES = (8, 4, 8)  # by dimension; in 2D the far field has the largest share of an assembly
+_BATCHES = 4  # of leaves that are looked at on all ranks together, beside those with a charge
 _POINTS = 24  # that are looked at in each leaf
 _DENSITIES = (1, 3, 12)  # of the proxies, in the order in which they are tried
 _TIGHTENING = 2.0  # of the errors of the bases, from one try to the next
@@ -42,16 +43,16 @@ def audited_far_field(
 ) -> FarField:
     """Return a `FarField` that passes the test, or else warn. Collective.
 
-    By default its view is that of the model's own kernel.
+    By default its view is that of the model's own kernel. A compression_tol that the user has
+    overridden stays as it is, and only gets the proxies that it needs.
     """
     model = layout.model
     view = view or View(model.gamma.kernel)
+    ours = model.settings.check_compression
     tightening, allowed = 1.0, None
     for density in _DENSITIES:
         refine = functools.partial(_goal, model, view, density, tightening)
         far = FarField(workers, layout, view._replace(refine=refine), measured)
-        if not model.settings.check_compression:
-            return far
         with workers.stage(CHECKS):
             allowed = allowed or _allowed_error(layout, far)
             error = _mean_error(workers, layout, far)
@@ -63,14 +64,14 @@ def audited_far_field(
             )
         if error <= allowed:
             return far
-        tightening *= _TIGHTENING
+        tightening *= _TIGHTENING if ours else 1.0
     tol = model.settings.tol
     message = (
         "The kernel is too rough or oscillatory for its far field to be compressed: the error is "
         f"about {error:.1g}, so tol = {tol:g} may be missed. Smooth the kernel, or use a larger "
         "tol."
     )
-    warn(model.space.comm, message if error > tol / 2 else None)
+    warn(model.space.comm, message if ours and error > tol / 2 else None)
     return far
 
 
@@ -128,13 +129,14 @@ def _place_charges(layout: Layout, far: FarField, names: np.ndarray) -> _Charges
     first = offsets(np.array(comm.allgather(len(candidates))))
     if not first[-1]:
         return None
+    count = _CHARGES[layout.model.space.dim - 1]
     rng = np.random.default_rng(0)
     # One from each stretch of the tree's order, so that they are spread over the mesh.
-    drawn = ((np.arange(_CHARGES) + rng.uniform(size=_CHARGES)) / _CHARGES * first[-1]).astype(int)
+    drawn = ((np.arange(count) + rng.uniform(size=count)) / count * first[-1]).astype(int)
     drawn -= first[comm.rank]
-    found = np.zeros((_CHARGES, 5))
-    coefficients = np.zeros((_CHARGES, bases.passes.size + PADDING))
-    chosen = np.full(_CHARGES, -1)
+    found = np.zeros((count, 5))
+    coefficients = np.zeros((count, bases.passes.size + PADDING))
+    chosen = np.full(count, -1)
     mine = (drawn >= 0) & (drawn < len(candidates))
     chosen[mine] = candidates[drawn[mine]]
     for batch in bases.leaves:
@@ -194,13 +196,14 @@ def _mean_error(workers: Workers, layout: Layout, far: FarField) -> float:
         inside = (r > clusters.size[rows, None]) & (r < gamma.reach)
         is_far = np.array([~np.isin(names[rows], leaves) for leaves in near])[:, :, None]
         errors = np.where(inside & is_far, np.abs(found[:, at] - exact), 0.0)
-        sizes = np.where(inside, np.maximum(np.abs(exact), gamma.bulk), 0.0)
+        sizes = np.maximum(np.abs(exact) / importances(gamma.kernel, r), gamma.bulk)
+        sizes = np.where(inside, sizes, 0.0)
         weights = shares[k] * points.weight.ravel()[at] * counts[:, None]
         # The energy of a rough function, and that of a smooth one.
         sums = np.einsum("ecln,wcln,ln->ewc", [errors, sizes], [np.ones_like(r), r * r], weights)
         return sums
 
-    results = [np.zeros((2, 2, _CHARGES))]
+    results = [np.zeros((2, 2, len(near)))]
     workers.run(compare, np.flatnonzero(shares).tolist(), results.append)
     errors, sizes = reduced(comm, np.sum(results, axis=0))
     sizes = np.maximum(sizes, 0.1 * sizes.mean(axis=1, keepdims=True)) + 1e-300

@@ -21,7 +21,9 @@ from dolfinx_frac._operator.quotients import Map, largest_norm, masked, worst_sy
 from dolfinx_frac._operator.smooth import SmoothPart
 from dolfinx_frac._operator.soft_functions import ClusterSteps, Indicators, Islands
 
-_STEPS = (8, 6, 16)  # by dimension: an assembly costs as much as several hundred products or more
+# By dimension: the most steps of a search, of which a small error takes only the first few. An
+# assembly costs as much as several hundred products, and in 3D a few thousand.
+_STEPS = (16, 12, 32)
 _PROBES = 3  # products that tell the islands' energies
 ROUNDING = 1e-15  # of an energy, over that of the diagonal
 
@@ -38,11 +40,12 @@ class Dropped(NamedTuple):
 
 
 def far_field_error(
-    model: Model, layout: Layout, operator: Operator, dropped: Sequence[Dropped]
+    model: Model, layout: Layout, operator: Operator, dropped: Sequence[Dropped], allowed: float
 ) -> float:
     """Return the largest error that was found, in the norm of the promise. Collective.
 
-    Of a one-sided kernel it takes the symmetric part. ``layout`` is that of the first term.
+    Of a one-sided kernel it takes the symmetric part. ``layout`` is that of the first term. The
+    search is the shorter, the farther the error is below what is ``allowed``.
     """
     space = model.space
     incomplete = space.marked(space.cell_dofs[operator.passive].ravel()) | operator.must_vanish
@@ -76,7 +79,7 @@ def far_field_error(
 
     starts = [precondition(error(free * level.random_function(rng))) for level in levels]
     steps = _STEPS[space.dim - 1]
-    return worst_symmetric(space.comm, error, energy, precondition, starts, steps).quotient
+    return worst_symmetric(space.comm, error, energy, precondition, starts, steps, allowed).quotient
 
 
 class _Level(NamedTuple):
@@ -121,7 +124,7 @@ def _error_on_l2(
         return largest_norm(space.comm, maps, *lumped, starts, steps).quotient
 
     steps = _STEPS[space.dim - 1]
-    return norm(errors, steps // 2) / (norm(products, steps // 4) or 1.0)
+    return norm(errors, steps // 4) / (norm(products, steps // 8) or 1.0)
 
 
 def _difference(dropped: Sequence[Dropped]) -> Map:

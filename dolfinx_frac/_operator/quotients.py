@@ -84,6 +84,7 @@ def worst_symmetric(
     precondition: Map,
     starts: Sequence[np.ndarray],
     steps: int,
+    harmless: float = 0.0,
 ) -> Worst:
     """Search for the largest |wᵀEw| / wᵀSw, for a symmetric E.
 
@@ -92,6 +93,7 @@ def worst_symmetric(
         precondition: Roughly the inverse of S.
         starts: The first directions.
         steps: How many more to take. Each applies all three maps once.
+        harmless: After k steps, it may stop if it has found less than k / steps of this.
     """
     space = Subspace(comm, energy, [error], (len(starts) + steps, len(starts[0])))
     if not sum(space.add(start) for start in starts):
@@ -100,9 +102,11 @@ def worst_symmetric(
         quotients, vectors = np.linalg.eigh(space.projected()[0])
         ends = [0, -1] if abs(quotients[0]) > abs(quotients[-1]) else [-1, 0]
         # The other end of the spectrum may be the worse one in the end.
-        end = ends[step % 4 == 3 and step < steps]
+        end = ends[step % 4 == 3]
         _, energies, errors = space.combined(vectors[:, end])
-        if step == steps or not space.add(precondition(errors - quotients[end] * energies)):
+        if step == steps or (step > 1 and abs(quotients[ends[0]]) < step / steps * harmless):
+            break
+        if not space.add(precondition(errors - quotients[end] * energies)):
             break
     return Worst(float(abs(quotients[ends[0]])), space.combined(vectors[:, ends[0]])[0])
 

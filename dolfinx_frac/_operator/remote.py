@@ -9,10 +9,9 @@ import numpy as np
 
 from dolfinx_frac._cells.model import Model
 from dolfinx_frac._cells.outside import Outside
-from dolfinx_frac._kernels.kernel import Kernel
+from dolfinx_frac._kernels.importance import importances
 from dolfinx_frac._quadrature.settings import Settings
 from dolfinx_frac._runtime.collective import reduced, warn
-from dolfinx_frac._runtime.jit import compiled
 
 _DETACHED = 0.15  # the factor on the tolerances, for data that are zero along the boundary
 _LEAST_QUADRATURE_TOL = 3e-7
@@ -31,8 +30,7 @@ def settings_for(model: Model, outside: Outside) -> Settings:
     """Return the model's, tightened as these data need. Collective."""
     fit, settings = outside.fit, model.settings
     touching = outside.tiles.names.max(axis=1) >= 0
-    importance = np.empty(len(fit.distance))
-    _write_importances(model.gamma.kernel, fit.distance, importance)
+    importance = importances(model.gamma.kernel, fit.distance)
     felt = fit.size * (fit.distance < model.gamma.reach)
     sums = [fit.size[touching], fit.weight[touching], fit.size, fit.weight, felt / importance]
     near_size, near_weight, size, weight, exposed = reduced(
@@ -58,16 +56,8 @@ def settings_for(model: Model, outside: Outside) -> Settings:
 def warn_if_faded(model: Model, outside: Outside) -> None:
     """Warn of data that count where no setting makes up for the kernel's decay. Collective."""
     fit, comm, tol = outside.fit, model.space.comm, model.settings.tol
-    importance = np.empty(len(fit.distance))
-    _write_importances(model.gamma.terms[0].kernel, fit.distance, importance)
+    importance = importances(model.gamma.kernel, fit.distance)
     lost = np.maximum(fit.faint, fit.size * np.minimum(_NOISE / importance, 1.0))
     lost_size, size = reduced(comm, [lost.sum(), fit.size.sum()])
     if lost_size > tol * size:
         warn(comm, _FADED.format(lost_size / size, tol))
-
-
-@compiled
-def _write_importances(kernel: Kernel, distances: np.ndarray, out: np.ndarray) -> None:
-    """Write the factors by which the compression discounts errors at these distances."""
-    for i in range(len(distances)):
-        out[i] = max(kernel.importance(distances[i]), _LEAST_COMPRESSION_TOL)

@@ -36,6 +36,7 @@ _ATTEMPTS = 3
 # In tolerances. The errors of neighbouring stars partly cancel, so one may have more than the sum.
 _ALLOWED, _ALARMING = 1.5, 3.0
 _RANDOM_STARS, _CELLS_PER_STAR, _MOST_STARS = 2, 5000, 48
+_OUTLINE_SAMPLES = 9  # across a group, for a profile that peaks at a distance
 _DISTANT_GROUPS = 12  # that are drawn by their share of the energy, beside those drawn by distance
 
 
@@ -136,7 +137,8 @@ def _chances(layout: Layout, groups: _Groups, cell: int, centre: np.ndarray) -> 
     reached = distance - close < gamma.reach
     volume = groups.length * simplices.measure[groups.start]
     power = 2 - dim - 2 * simplices.polynomials[cell, ORDER_ROW, 0]
-    energy = reached * volume * gamma.outline(distance) * distance**power
+    spanned = distance + np.linspace(-0.9, 1, _OUTLINE_SAMPLES)[:, None] * close
+    energy = reached * volume * gamma.outline(spanned).max(axis=0) * distance**power
     by_energy = _DISTANT_GROUPS * energy / (energy.sum() or 1.0)
     return reached * np.minimum((close / distance) ** (dim + 2) + by_energy, 1.0)
 
@@ -157,13 +159,13 @@ def _stars(layout: Layout) -> _Stars:
     cells = _sampled_cells(layout, centres, rng)
     groups = _groups(layout, centres) if len(cells) else _Groups(*np.zeros((4, 0), int))
     members, weights = [np.zeros((2, 0), int)], [np.zeros(0)]
-    for star, cell in enumerate(cells):
+    for k, cell in enumerate(cells):
         chances = _chances(layout, groups, cell, centres[cell])
         if layout.model.boundary_only:
             chances *= simplices.kind[groups.start] == FACET
         chances[np.searchsorted(groups.start, cell, "right") - 1] = 1.0
         drawn = np.flatnonzero(rng.uniform(size=len(chances)) < chances)
-        members.append(np.array([np.full(len(drawn), star), drawn]))
+        members.append(np.array([np.full(len(drawn), k), drawn]))
         weights.append(1 / chances[drawn])
     of_group, group = np.concatenate(members, axis=1)
     length = groups.length[group]
@@ -207,13 +209,15 @@ def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> floa
     """Return the largest relative error of any star. Collective."""
     model, stars = layout.model, _stars(layout)
     both = stars.layout, _finer(stars.layout)
+    infinite = _infinite(layout, stars)
     if model.pairing == DIFFERENCES:
-        functions = _test_functions(layout, stars)
+        functions = _test_functions(stars, infinite)
         coarse, fine = (_energies(workers, each, stars, steps, functions) for each in both)
         norms = fine[1] if signed or model.one_sided else fine[0]
         errors = [_largest_ratio(*pair) for pair in zip(coarse[0] - fine[0], norms, strict=True)]
     else:
-        coarse, fine = (_moments(workers, each, steps) for each in both)
+        finite = ~infinite[:, np.array(moment_functions(infinite.shape[1]))].any(axis=1)
+        coarse, fine = (_moments(workers, each, steps) * finite for each in both)
         own = np.abs(fine[stars.cells]).sum(axis=1)
         partners = np.bincount(stars.star, np.abs(fine.sum(axis=1)), len(own))
         sizes = own if model.boundary_only else np.maximum(own, partners - own)
@@ -228,12 +232,22 @@ def _moments(workers: Workers, layout: Layout, steps: Steps) -> np.ndarray:
     return (moments + near.touching(touching, lambda *_: None)[1]).sum(axis=0)
 
 
-def _test_functions(layout: Layout, stars: _Stars) -> np.ndarray:
-    """Return (dofs, functions): a star's cell's basis, and monomials around it. Collective."""
-    model, copies = layout.model, stars.layout.simplices
+def _infinite(layout: Layout, stars: _Stars) -> np.ndarray:
+    """Mark the copies' basis functions that the exterior gives infinite energy. Collective."""
+    model = layout.model
+    if model.boundary is None or not anywhere(model.space.comm, model.must_vanish.any()):
+        return np.zeros(stars.layout.simplices.dofs.shape, bool)
+    of_cells = model.must_vanish[model.space.cell_dofs]
+    of_simplices = np.pad(of_cells, ((0, len(model.boundary.cells)), (0, 0)))
+    return layout.transport.forth(of_simplices)[stars.original]
+
+
+def _test_functions(stars: _Stars, infinite: np.ndarray) -> np.ndarray:
+    """Return (dofs, functions): a star's cell's basis, and monomials around it."""
+    model, copies = stars.layout.model, stars.layout.simplices
     space, element = model.space, model.space.element
     cell = stars.cells[stars.star]
-    points = simplex_rule(space.dim, 2 * element.degree)[0]
+    points = simplex_rule(space.dim, 2 * element.degree + 1)[0]
     origin = copies.corners[cell, : space.dim + 1].mean(axis=1, keepdims=True)
     x = (points @ copies.corners - origin) / copies.diameter[cell, None, None]
     # The coordinates are interpolated, which for DG0 takes their means.
@@ -247,10 +261,7 @@ def _test_functions(layout: Layout, stars: _Stars) -> np.ndarray:
     functions = np.zeros((copies.dofs.max(initial=0) + 1, element.size + len(values)))
     of_cells = copies.kind != FACET
     functions[copies.dofs[of_cells]] = np.concatenate([basis, monomials], axis=2)[of_cells]
-    if anywhere(space.comm, model.must_vanish.any()):
-        assert model.boundary is not None
-        fixed = np.pad(model.must_vanish[space.cell_dofs], ((0, len(model.boundary.cells)), (0, 0)))
-        functions[copies.dofs[layout.transport.forth(fixed)[stars.original]]] = 0.0
+    functions[copies.dofs[infinite]] = 0.0
     return functions
 
 

@@ -63,7 +63,7 @@ class ClusterSteps:
     def tested(self, values: np.ndarray) -> np.ndarray:
         """Return each χ times a vector."""
         at_slots = self._dofs.pull(self._share * values)[self._slots]
-        of_leaves = np.add.reduceat(at_slots, offsets(self._counts)[:-1]) if len(at_slots) else []
+        of_leaves = np.add.reduceat(at_slots, offsets(self._counts)[:-1])
         # Sums of ranges, with no difference of large partial sums.
         ranges = np.column_stack([self._first, self._end]).ravel()
         return np.add.reduceat(np.append(of_leaves, 0.0), ranges)[::2]

@@ -41,7 +41,7 @@ def build_term(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
             return operator
         with workers.stage(CHECKS):
             dropped = [term.dropped() for term in terms]
-            error = far_field_error(model, terms[0].layout, operator, dropped) / tol
+            error = far_field_error(model, terms[0].layout, operator, dropped, _ALLOWED * tol) / tol
             del dropped
         import os
 

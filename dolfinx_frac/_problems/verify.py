@@ -148,7 +148,6 @@ def _finer(source: Source, host: Space, tol: float) -> Source:
             "leaf_size": usual.leaf_size + 16,
             "admissibility": usual.admissibility,
             "single_precision": tol >= LEAST_SINGLE_TOL,
-            "spared_degrees": 0,
             "check_quadrature": True,
             "check_compression": True,
             "check_precision": True,

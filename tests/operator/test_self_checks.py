@@ -79,6 +79,7 @@ def islands_of_kappa(msh):
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The far field is compressed only")
 @pytest.mark.parametrize("kind", ["specks", "far discs", "islands of kappa"])
 def test_the_check_finds_most_of_the_far_fields_error(monkeypatch, kind):
     """The compression is spoilt and not mended, so that the dense matrix has what was measured."""
@@ -91,11 +92,11 @@ def test_the_check_finds_most_of_the_far_fields_error(monkeypatch, kind):
     monkeypatch.setattr(
         far, "compression_leniency", lambda s, k: (0.1 + 0 * k, leniency(s, k)[1] ** 2)
     )
-    monkeypatch.setattr(term, "_ALLOWED", np.inf)
+    monkeypatch.setattr(term, "_ATTEMPTS", 1)
     monkeypatch.setattr(far, "_RESERVE", 0.02)
     measured = calls_of(monkeypatch, term, "far_field_error")
     true = far_error(p1(msh)[0], kernel, 1e-4) * 1e-4
-    assert true > 1e-4 and 0.5 * true < measured[0] < 1.5 * true
+    assert true > 5e-5 and 0.5 * true < measured[0] < 1.5 * true
 
 
 @pytest.mark.parallel
@@ -121,13 +122,18 @@ def test_a_far_field_that_keeps_failing_is_warned_of(monkeypatch):
 def test_too_few_proxies_are_increased(monkeypatch):
     """A band of distances that no first proxy lies in."""
     errors = calls_of(monkeypatch, audit, "_mean_error")
-    kernel = frac.RadialKernel(lambda r: 1 + 30 * np.exp(-(((r - 0.7) / 0.01) ** 2)))
-    assert far_error(p1(unit_mesh(1, 400))[0], kernel, 1e-4, admissibility=0.9) < 1
+    kernel = frac.RadialKernel(lambda r: 1 + 30 * np.exp(-(((r - 0.7) / 0.015) ** 2)))
+    _, u, v = p1(unit_mesh(1, 400))
+    no_far_field = frac.NonlocalForm(u, v, kernel, tol=1e-5, overrides={"admissibility": 1e9})
+    exact = dense(no_far_field)
+    errors.clear()
+    assert energy_error(dense(frac.NonlocalForm(u, v, kernel)), exact) < 1e-4
     assert errors[0] > 1e-4 > errors[-1]
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "n"), [(1, 60), (2, 8)])
+@pytest.mark.filterwarnings("ignore:The kernel changes so fast")
 @pytest.mark.parametrize("name", [0.8, "smooth"])
 def test_rules_that_fail_are_tightened(monkeypatch, dim, n, name):
     """The calibration is made to err by a factor of 30."""
@@ -153,7 +159,7 @@ def test_rules_that_keep_failing_are_warned_of(monkeypatch):
     [
         (SMALL_LEAVES, {"rules", "skeletons", "far"}),
         ({"quadrature_tol": 1e-2}, {"skeletons", "far"}),
-        ({"compression_tol": 1e-2}, {"rules"}),
+        ({"compression_tol": 1e-2}, {"rules", "skeletons"}),
     ],
 )
 def test_what_is_overridden_is_left_alone(monkeypatch, overrides, checked):

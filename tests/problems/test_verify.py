@@ -72,7 +72,7 @@ def test_with_an_exterior_and_conditions():
 )
 @pytest.mark.parametrize("overrides", [{}, {"quadrature_tol": 3e-2, "compression_tol": 3e-2}])
 def test_every_kind_of_form(family, overrides):
-    problem = next(p for k in range(50) if not (p := draw(k, family, 1, 0.5)).plan.mesh_free)
+    problem = next(p for k in range(50) if not (p := draw(k, family, 1, size=0.5)).plan.mesh_free)
     problem.tols[:], problem.overrides = [1e-3], overrides
     true = problem.error(problem.matrix(1e-3), problem.reference(1e-8))
     assert true / 2 < frac.verify(problem.form(1e-3), problem.bcs).error < 2 * true
