@@ -19,9 +19,10 @@ from dolfinx_frac._cells.space import Space
 from dolfinx_frac._kernels.families import read_gamma
 from dolfinx_frac._kernels.flux import flux_kernel
 from dolfinx_frac._kernels.kernel import Domain, Gamma
+from dolfinx_frac._kernels.softness import softness
 from dolfinx_frac._quadrature.settings import LEAST_SINGLE_TOL, Settings
 from dolfinx_frac._quadrature.simplex import monomials, simplex_rule
-from dolfinx_frac._runtime.collective import agreed, extent, warn
+from dolfinx_frac._runtime.collective import agreed, extent, together, warn
 
 _FREE_CANCELLATION = 1.1  # the rules have this much room to spare
 _TIGHTEST = 3e-7  # the least tolerance that is met at all
@@ -32,6 +33,7 @@ class Kernels(NamedTuple):
 
     gamma: Gamma
     fluxes: tuple[Gamma, ...]  # one for each term of γ; none if it is a power, or has no exterior
+    softness: float  # see `softness`
 
 
 def read_kernels(
@@ -75,12 +77,15 @@ def read_kernels(
         duffy_power=0 if signed else 2 if continuous and exterior is None else 1,
     )
     gamma = read_gamma({**vars(kernel), "tempering": tempering}, horizon, domain)
+    volume = comm.allreduce(geometry.measure.sum()) / math.factorial(space.dim)
+    with together(comm):
+        soft = softness(gamma, domain, volume)
     power = gamma.kernel.is_power() and gamma.reach == math.inf and not gamma.inner
     if exterior is None or (power and orders[1] > 0):
-        return Kernels(gamma, ())
+        return Kernels(gamma, (), soft)
     if outside is not None:
         domain = domain._replace(touching=((inside[0] + outside) / 2, (inside[1] + outside) / 2))
-    return Kernels(gamma, tuple(flux_kernel(term, domain) for term in gamma.terms))
+    return Kernels(gamma, tuple(flux_kernel(term, domain) for term in gamma.terms), soft)
 
 
 def _range_of_orders(space: Space, fit: Fit) -> tuple[float, float]:

@@ -29,7 +29,7 @@ from dolfinx_frac._cells.space import Space
 from dolfinx_frac._cells.topology import surveyed
 from dolfinx_frac._h2.tree import ACTIVE, PASSIVE
 from dolfinx_frac._kernels.kernel import Gamma
-from dolfinx_frac._quadrature.settings import Settings, allowed_misfit
+from dolfinx_frac._quadrature.settings import Settings, allowed_misfit, for_soft_waves
 from dolfinx_frac._quadrature.simplex import term_count
 from dolfinx_frac._quadrature.variation import TOP_GRADE
 from dolfinx_frac._runtime.collective import extent, together, warn
@@ -69,6 +69,7 @@ class Model(NamedTuple):
     pairing: int = DIFFERENCES
     one_sided: bool = False  # whether γ takes s and κ at x alone, and those vary
     skew_share: float = 1.0  # of tol, for what treats its two directions apart
+    softness: float = 1.0  # how much more than usual an error in γ may count for some wave
     tightening: float = 1.0  # by which a check has divided the quadrature_tol
     flux: Flux | None = None  # if given, the boundary is integrated with this in place of γ
 
@@ -163,8 +164,10 @@ def read_model(
     size = np.minimum(geometry.diameter, 2**space.dim * thickness)
     fit = fit_coefficients(workers, space, kernel, length, size, poles, tol, allowed)
     signed = pairing == PRODUCTS
-    gamma, fluxes = read_kernels(space, geometry, kernel, exterior, fit, tol, signed, continuous)
-    settings, polynomials = tightened(space, settings, gamma), fit.polynomials
+    kernels = read_kernels(space, geometry, kernel, exterior, fit, tol, signed, continuous)
+    gamma, fluxes = kernels.gamma, kernels.fluxes
+    settings = for_soft_waves(tightened(space, settings, gamma), kernels.softness)
+    polynomials = fit.polynomials
     nearness, orders = fit.nearness, polynomials[:, ORDER_ROW, 0]
     if not averaging:
         nearness = towards_poles(nearness, orders, poles)
@@ -237,6 +240,7 @@ def read_model(
         skew_share=skew,
         pairing=pairing,
         flux=flux,
+        softness=kernels.softness,
     )
 
 

@@ -23,7 +23,7 @@ _NOISE, _CONTRAST = (
     1e-10,
     30.0,
 )  # a kink's difference exceeds the first, and its neighbours' so much
-_SMOOTH_FALL = 3e-8  # of such a difference, as its step gets 13 times shorter
+_SMOOTH_FALL = 1e-6  # of such a difference, as its step gets 13 times shorter; less is no kink
 _STRETCH = 0.25  # of a branch's end: the part of it that a continuation is fitted to
 _DEGREE, _SMOOTH_DEGREE = 7, 4  # of a continuation: at most, and for a window to serve
 _GROWTH = 20.0  # of a continuation, over the profile's scale
@@ -67,17 +67,19 @@ def _locate(
     holds a narrow peak and no kink, and the result is None.
     """
     noise, last = _NOISE * spectrum.scale_at(np.array(low)).item(), spectrum.r[-1]
+    at = (low + high) / 2
     while high - low > 1e-13 * high:
         margin = (high - low) / 8
         r = np.linspace(low - margin, min(high + margin, last), 129)
         sizes = _differences(profile(r, spectrum.orders))
         if sizes.max() < _SMOOTH_FALL * size:
             return None
-        size = sizes.max()
-        if size < noise:
+        if size < noise:  # this was one more look, since a steep flank hides the first fall
             break
+        size = sizes.max()
         low, high = r[np.argmax(sizes)], r[np.argmax(sizes) + _ORDER]
-    return (low + high) / 2
+        at = (low + high) / 2 if size >= noise else at
+    return at
 
 
 class _Continuation(NamedTuple):

@@ -58,7 +58,7 @@ class Assembly:
             space = model.space
             self._dofs = Exchange.by_global_index(space.comm, space.owned, self.layout.slots.dofs)
         # The far field goes first, so that its bases on points are gone before near blocks exist.
-        self.compress(1.0)
+        self.compress(model.softness if model.settings.check_compression else 1.0)
         self._near, self._singular = self._integrate_near_field()
 
     def compress(self, tightening: float) -> None:

@@ -56,12 +56,6 @@ def audited_far_field(
         with workers.stage(CHECKS):
             allowed = allowed or _allowed_error(layout, far)
             error = _mean_error(workers, layout, far)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                f"   audit {error / model.settings.compression_tol:.2f}/{allowed / model.settings.compression_tol:.2f}"
-            )
         if error <= allowed:
             return far
         tightening *= _TIGHTENING if ours else 1.0

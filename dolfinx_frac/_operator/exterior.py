@@ -26,7 +26,7 @@ def flux_models(model: Model) -> list[Model]:
     orders[:] = np.maximum(orders, LEAST_ORDER)
     boundary = model.boundary._replace(order=max(model.boundary.order, LEAST_ORDER))
     kernels, grade = model.flux
-    model = model._replace(polynomials=polynomials, boundary=boundary, grade=grade)
+    model = model._replace(polynomials=polynomials, boundary=boundary, grade=grade, softness=1.0)
     return [model.with_gamma(k)._replace(pairing=FLUX, one_sided=False, flux=None) for k in kernels]
 
 

@@ -58,10 +58,6 @@ def checked_layout(
             return layout
         with workers.stage(CHECKS):
             error = _error(workers, layout, steps, signed) / tol
-        import os
-
-        if os.environ.get("DBG"):
-            print(f"   rules {error:.2f}")
         if error <= _ALLOWED or attempt == _ATTEMPTS - 1:
             break
         model = _tightened(model, min(2 * error / _ALLOWED, _FINER))

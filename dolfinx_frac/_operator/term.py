@@ -34,7 +34,7 @@ def build_term(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
     compressed = anywhere(comm, any(len(term.layout.partition.far) for term in terms))
     # The terms' tolerance may be tighter, as they cancel. This is the one for their sum.
     tol = min(settings.tol, settings.compression_tol * model.gamma.cancellation)
-    tightening = 1.0
+    tightening = model.softness
     for attempt in range(_ATTEMPTS):
         operator = functools.reduce(add_operators, [term.operator() for term in terms] + exterior)
         if not (compressed and settings.check_compression):
@@ -43,10 +43,6 @@ def build_term(workers: Workers, model: Model, passive: np.ndarray) -> Operator:
             dropped = [term.dropped() for term in terms]
             error = far_field_error(model, terms[0].layout, operator, dropped, _ALLOWED * tol) / tol
             del dropped
-        import os
-
-        if os.environ.get("DBG"):
-            print(f"   far {error:.2f}")
         tightening *= error / _AIM
         if error <= _ALLOWED or attempt == _ATTEMPTS - 1 or tol < _TIGHTEST * tightening:
             break

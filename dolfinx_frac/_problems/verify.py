@@ -151,6 +151,7 @@ def _finer(source: Source, host: Space, tol: float) -> Source:
             "check_quadrature": True,
             "check_compression": True,
             "check_precision": True,
+            "check_admissibility": True,
         }
     )
     finer.embedding(host.function_space, 0, host)

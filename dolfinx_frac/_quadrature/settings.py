@@ -9,6 +9,7 @@ import numpy as np
 
 TOP_FIT_DEGREE = 8
 LEAST_SINGLE_TOL = 5e-5  # that float32 can meet
+_FAR_ROUNDING = 5e-7  # of bases and couplings in four bytes, over the levels of a tree
 # Cells in a leaf cluster, by the element's degree and continuity, and then by dimension.
 _LEAF_SIZE = {(0, False): (16, 32, 96), (1, True): (16, 48, 256), (2, True): (16, 16, 64)}
 _SMALLEST_LEAF = (16, 16, 32)  # for all other elements
@@ -30,6 +31,7 @@ class Settings(NamedTuple):
     check_quadrature: bool = True
     check_compression: bool = True
     check_precision: bool = True
+    check_admissibility: bool = True
 
 
 _PUBLIC = Settings._fields[1:6]
@@ -37,6 +39,7 @@ _CHECKS = {
     "quadrature_tol": "check_quadrature",
     "compression_tol": "check_compression",
     "single_precision": "check_precision",
+    "admissibility": "check_admissibility",
 }
 
 
@@ -66,6 +69,20 @@ def choose_settings(
         if not isinstance(changes[name], bool) and not 0 < changes[name] < math.inf:
             raise ValueError(f"The override {name} must be positive, but it is {value!r}.")
     return settings._replace(**changes)
+
+
+def for_soft_waves(settings: Settings, softness: float) -> Settings:
+    """Return the settings for a kernel whose errors count this many times more for some wave.
+
+    The rounding of the far field is relative to a block's largest entry. Where that would show,
+    clusters are kept about as narrow as the kernel's peak, whose width is like softness^(-1/2).
+    """
+    tol = settings.compression_tol / softness
+    if softness > 1 and settings.check_precision and tol < LEAST_SINGLE_TOL / 4:
+        settings = settings._replace(single_precision=False)
+    if softness > 1 and settings.check_admissibility and tol < _FAR_ROUNDING:
+        settings = settings._replace(admissibility=2 * math.sqrt(softness))
+    return settings
 
 
 def typical_rank(dim: int, settings: Settings) -> float:

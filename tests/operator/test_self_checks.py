@@ -7,7 +7,9 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from geometries import box, shuffled
+from output import gathered
 from random_meshes import ball, specks, union
+from reference.rules import gauss
 from support import (
     SMALL_LEAVES,
     dense,
@@ -48,16 +50,24 @@ def calls_of(monkeypatch, owner, name):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("distance", "width"), [(0.3, 0.02), (0.12, 0.02), (0.6, 0.05)])
-def test_profile_that_peaks_at_a_distance(distance, width):
-    _, u, v = p1(unit_mesh(1, 120))
-    ring = frac.RadialKernel(lambda r: np.exp(-(((r - distance) / width) ** 2)) + 0 * r)
-    exact = dense(frac.NonlocalForm(u, v, ring, tol=1e-6, overrides={"admissibility": 1e9}))
-    if distance > 0.5:  # the middle has no partner, and no energy but for this
-        exact, mass = (exact, dense(1e-3 * u * v * ufl.dx))
-        assert energy_error(dense(frac.NonlocalForm(u, v, ring)) + mass, exact + mass) < 1e-4
-    else:
-        assert energy_error(dense(frac.NonlocalForm(u, v, ring)), exact) < 1e-4
+@pytest.mark.parametrize(
+    ("distance", "width"), [(0.3, 0.02), (0.12, 0.02), (0.41, 0.03), (0.5, 0.01)]
+)
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
+def test_profile_that_peaks_at_a_distance(distance, width, tol):
+    """A wave of that length has little energy. One Gauss rule on all pairs is the reference."""
+
+    def ring(r):
+        return np.exp(-(((r - distance) / width) ** 2))
+
+    V, u, v = p1(unit_mesh(1, 120))
+    t, w = gauss(10)
+    x, w = ((np.arange(120)[:, None] + t) / 120).ravel(), np.tile(w / 120, 120)
+    hats = np.maximum(1 - 120 * abs(x[:, None] - gathered(fem.Function(V))[0][:, 0]), 0)
+    gamma = w[:, None] * ring(abs(x[:, None] - x)) * w
+    exact = 2 * hats.T @ (np.diag(gamma.sum(axis=1)) - gamma) @ hats
+    a = frac.NonlocalForm(u, v, frac.RadialKernel(ring), tol=tol)
+    assert energy_error(dense(a), exact) < tol
 
 
 @pytest.mark.slow
@@ -96,7 +106,8 @@ def test_the_check_finds_most_of_the_far_fields_error(monkeypatch, kind):
     monkeypatch.setattr(far, "_RESERVE", 0.02)
     measured = calls_of(monkeypatch, term, "far_field_error")
     true = far_error(p1(msh)[0], kernel, 1e-4) * 1e-4
-    assert true > 5e-5 and 0.5 * true < measured[0] < 1.5 * true
+    # The check lumps the error of M, which overstates it for functions on a few cells.
+    assert true > 5e-5 and 0.5 * true < measured[0] < 3 * true
 
 
 @pytest.mark.parallel
