@@ -26,15 +26,17 @@ from dolfinx_frac._operator.steps import Steps
 from dolfinx_frac._pairs.stiffness import moment_functions
 from dolfinx_frac._quadrature.simplex import monomial_steps, simplex_rule
 from dolfinx_frac._quadrature.variation import TOP_GRADE
-from dolfinx_frac._runtime.collective import anywhere, extent, warn
+from dolfinx_frac._runtime.collective import anywhere, warn
 from dolfinx_frac._runtime.exchange import offsets, runs
 from dolfinx_frac._runtime.workers import Workers
 from dolfinx_frac._simd.lanes import LANES
 
 _FINER = 8.0  # the factor on tol of the rules to compare with
 _ATTEMPTS = 3
-# In tolerances. The errors of neighbouring stars partly cancel, so one may have more than the sum.
-_ALLOWED, _ALARMING = 1.5, 3.0
+_ALLOWED = 0.75  # in tolerances
+# The errors of neighbouring stars partly cancel. So over what is allowed, one star may have this
+# factor, and on basis functions, which span many stars, each may have it.
+_CANCELLED = 2.0
 _RANDOM_STARS, _CELLS_PER_STAR, _MOST_STARS = 2, 5000, 48
 _OUTLINE_SAMPLES = 9  # across a group, for a profile that peaks at a distance
 _DISTANT_GROUPS = 12  # that are drawn by their share of the energy, beside those drawn by distance
@@ -66,7 +68,7 @@ def checked_layout(
         f"that were tightened, so tol = {model.settings.tol:g} may be missed. Refine the mesh "
         "until it resolves the kernel and its coefficients, or use a larger tol."
     )
-    warn(model.space.comm, message if error > _ALARMING else None)
+    warn(model.space.comm, message if error > 1 else None)
     return layout
 
 
@@ -202,7 +204,7 @@ def _finer(layout: Layout) -> Layout:
 
 
 def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> float:
-    """Return the largest relative error of any star. Collective."""
+    """Return the stars' mean relative error, or more if one stands out. Collective."""
     model, stars = layout.model, _stars(layout)
     both = stars.layout, _finer(stars.layout)
     infinite = _infinite(layout, stars)
@@ -210,7 +212,14 @@ def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> floa
         functions = _test_functions(stars, infinite)
         coarse, fine = (_energies(workers, each, stars, steps, functions) for each in both)
         norms = fine[1] if signed or model.one_sided else fine[0]
-        errors = [_largest_ratio(*pair) for pair in zip(coarse[0] - fine[0], norms, strict=True)]
+        smooth = np.s_[model.space.element.size :, model.space.element.size :]
+        errors = [
+            max(
+                _largest_ratio(error[smooth], norm[smooth]),
+                _largest_ratio(error, norm) / _CANCELLED,
+            )
+            for error, norm in zip(coarse[0] - fine[0], norms, strict=True)
+        ]
     else:
         finite = ~infinite[:, np.array(moment_functions(infinite.shape[1]))].any(axis=1)
         coarse, fine = (_moments(workers, each, steps) * finite for each in both)
@@ -218,7 +227,8 @@ def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> floa
         partners = np.bincount(stars.star, np.abs(fine.sum(axis=1)), len(own))
         sizes = own if model.boundary_only else np.maximum(own, partners - own)
         errors = np.abs(coarse - fine)[stars.cells].sum(axis=1) / (sizes + 1e-300)
-    return max(extent(model.space.comm, np.array(errors))[1], 0.0)
+    errors = np.concatenate(model.space.comm.allgather(errors))
+    return max(errors.mean(), errors.max() / _CANCELLED) if len(errors) else 0.0
 
 
 def _moments(workers: Workers, layout: Layout, steps: Steps) -> np.ndarray:

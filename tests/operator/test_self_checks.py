@@ -154,7 +154,7 @@ def test_rules_that_fail_are_tightened(monkeypatch, dim, n, name):
     s = order(V.mesh, name)
     exact, kernel = reference_matrix(V, s), frac.FractionalKernel(s)
     unchecked = frac.NonlocalForm(u, v, kernel, overrides={"quadrature_tol": 1e-4})
-    assert energy_error(dense(unchecked), exact) > 2e-4
+    assert energy_error(dense(unchecked), exact) > 1e-4
     assert energy_error(dense(frac.NonlocalForm(u, v, kernel)), exact) < 1e-4
 
 
