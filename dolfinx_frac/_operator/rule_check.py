@@ -37,6 +37,9 @@ _ALLOWED = 0.75  # in tolerances
 # The errors of neighbouring stars partly cancel. So over what is allowed, one star may have this
 # factor, and on basis functions, which span many stars, each may have it.
 _CANCELLED = 2.0
+# Basis functions can cancel a polynomial on the cell, and so leave its star next to no energy. The
+# stars around then have at least about this share of the energies of the terms.
+_AROUND = 0.02
 _RANDOM_STARS, _CELLS_PER_STAR, _MOST_STARS = 2, 5000, 48
 _OUTLINE_SAMPLES = 9  # across a group, for a profile that peaks at a distance
 _DISTANT_GROUPS = 12  # that are drawn by their share of the energy, beside those drawn by distance
@@ -184,6 +187,8 @@ def _stars(layout: Layout) -> _Stars:
         start=np.append(slots.start, slots.start[holder]),
         length=np.append(slots.length, slots.length[holder]),
     )
+    if layout.model.boundary_only:  # that group is then in no block, so its slots have no room
+        slots.of_cells[centre] = np.arange(copies.dofs.shape[1])
     near = np.column_stack([len(first) + of_group, np.arange(len(first))])
     clusters = partition.clusters._replace(length=np.append(length, np.ones(len(cells), int)))
     wanted = ~of_cells if layout.model.boundary_only else slice(None)
@@ -215,8 +220,8 @@ def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> floa
         smooth = np.s_[model.space.element.size :, model.space.element.size :]
         errors = [
             max(
-                _largest_ratio(error[smooth], norm[smooth]),
-                _largest_ratio(error, norm) / _CANCELLED,
+                _largest_ratio(error[smooth], norm[smooth], 1e-6),
+                _largest_ratio(error, norm, _AROUND) / _CANCELLED,
             )
             for error, norm in zip(coarse[0] - fine[0], norms, strict=True)
         ]
@@ -321,11 +326,11 @@ def _absolute(matrix: np.ndarray) -> np.ndarray:
     return vectors * np.abs(values) @ vectors.T
 
 
-def _largest_ratio(error: np.ndarray, energy: np.ndarray) -> float:
-    """Return the largest generalised eigenvalue, on the functions that have an energy."""
+def _largest_ratio(error: np.ndarray, energy: np.ndarray, floor: float) -> float:
+    """Return the largest generalised eigenvalue, with a share of its diagonal added to energy."""
     diagonal = np.abs(np.diagonal(energy))
     kept = diagonal > 0
     scale = np.outer(*[diagonal[kept] ** -0.5] * 2)
     error, energy = (matrix[np.ix_(kept, kept)] * scale for matrix in (error, energy))
-    energy = _absolute(energy) + 1e-6 * np.eye(len(energy))
+    energy = _absolute(energy) + floor * np.eye(len(energy))
     return float(np.abs(scipy.linalg.eigvalsh(error, energy)).max()) if kept.any() else 0.0
