@@ -33,23 +33,28 @@ class Gaps(NamedTuple):
 def find_gaps(comm: MPI.Comm, geometry: Geometry, survey: Survey) -> Gaps:
     """Examine a conforming mesh. Collective."""
     narrow = _has_narrow_gap(comm, geometry, survey.boundary)
-    return Gaps(_count_bodies(comm, survey.vertices), narrow)
+    return Gaps(find_bodies(comm, survey.vertices)[0], narrow)
 
 
-def _count_bodies(comm: MPI.Comm, vertices: np.ndarray) -> int:
-    """Count the mesh's connected parts, given the owned cells' global vertices. Collective."""
+def find_bodies(comm: MPI.Comm, vertices: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the number of the mesh's connected parts, and each owned cell's. Collective.
+
+    ``vertices`` are the global ones of those cells.
+    """
     ids, local = np.unique(vertices, return_inverse=True)
     local = local.reshape(vertices.shape)
     count, part = components(len(ids), local[:, :-1].ravel(), local[:, 1:].ravel())
+    of_cells = part[local[:, 0]]
     if comm.size == 1:
-        return count
+        return count, of_cells
     # The parts that have a vertex meet on one rank, and all ranks learn which of them are joined.
     first = offsets(np.array(comm.allgather(count)))
     block = comm.allreduce(int(ids.max(initial=0)), MPI.MAX) // comm.size + 1
     rows = Route(comm, ids // block).send(np.column_stack([ids, first[comm.rank] + part]))
     ids, part = rows[np.argsort(rows[:, 0], kind="stable")].T
     joins = np.unique(np.column_stack([part[:-1], part[1:]])[ids[:-1] == ids[1:]], axis=0)
-    return components(first[-1], *np.concatenate(comm.allgather(joins)).T)[0]
+    count, body = components(first[-1], *np.concatenate(comm.allgather(joins)).T)
+    return count, body[first[comm.rank] + of_cells]
 
 
 def _has_narrow_gap(comm: MPI.Comm, geometry: Geometry, boundary: np.ndarray) -> bool:

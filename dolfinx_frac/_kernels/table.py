@@ -15,6 +15,7 @@ from dolfinx_frac._simd.lanes import Array
 _X, _Y = chebyshev.chebpts1(5) / 2, chebyshev.chebpts1(4) / 2  # the samples of a bin
 _BITS, _ORDER_NODES = range(2, 9), (5, 9, 17, 33)
 _MOST_BINS = 2**19
+_SLACK = 2.0**-19  # of the range of s: a lookup stops just short of the last bin's end
 _SMALLEST = 1e-25  # products of less with the weights would be lost in float32
 
 
@@ -38,6 +39,7 @@ def tabulate(
     Args:
         scale: What the error is measured against at given distances; infinite where it is free.
     """
+    orders = orders[0], orders[1] + _SLACK * (orders[1] - orders[0])
     octaves = math.floor(2 * math.log2(span[0])), math.ceil(2 * math.log2(span[1]))
 
     def distances(bits: int) -> Array:

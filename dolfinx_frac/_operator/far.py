@@ -23,7 +23,10 @@ from dolfinx_frac._runtime.exchange import offsets, runs
 from dolfinx_frac._runtime.workers import Workers, chunks
 
 _POINTS_PER_BATCH = 32_000
-_RESERVE = 0.25  # see `Compression.reserve`
+# See `Compression.reserve`. The importances of one cluster's modes lie up to thirty times apart.
+# A shallow reserve thus has modes of only some clusters, which is enough if a function spans many.
+# The step on a speck, or on a patch of strong cells, hinges on a single cluster.
+_RESERVE, _DEEP_RESERVE = 0.25, 0.03
 
 
 class Points(NamedTuple):
@@ -92,7 +95,8 @@ class FarField:
         orders = extent(self._space.comm, layout.simplices.polynomials[counted, ORDER_ROW, 0])
         accuracy = compression_goal(self._space.dim, model.settings, orders)
         goal = Compression(*accuracy, *orders, model.chart.span)
-        self.goal = view.refine(goal._replace(reserve=_RESERVE if measured else 1.0))
+        reserve = _RESERVE if model.gaps.bodies == 1 and model.contrast < 3 else _DEEP_RESERVE
+        self.goal = view.refine(goal._replace(reserve=reserve if measured else 1.0))
         octaves = np.log2(clusters.length / model.settings.leaf_size) / self._space.dim
         self.leniency = Leniency(*compression_leniency(orders[0] * measured, octaves))
         arguments = partition, batches, leaf_points, layout.precision.blocks, self.leniency

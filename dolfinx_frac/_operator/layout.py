@@ -127,7 +127,8 @@ def read_demands(
         gradient=gradient,
         declining=model.gamma.declines and unlimited and model.pairing == DIFFERENCES,
         power=model.gamma.kernel.is_power() and not model.one_sided,
-        tight=min(model.settings.tol, 5 * model.settings.quadrature_tol) < TIGHT_TOL,
+        tight=model.tightening > 1
+        or min(model.settings.tol, 5 * model.settings.quadrature_tol) < TIGHT_TOL,
         rays=model.gamma.rays,
         radial=model.gamma.profile is not None,
         edge=model.gamma.edge < math.inf,

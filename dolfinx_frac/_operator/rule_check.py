@@ -23,6 +23,7 @@ from dolfinx_frac._operator.slots import number_slots
 from dolfinx_frac._operator.sparse import cell_entries
 from dolfinx_frac._operator.stages import CHECKS, TREE
 from dolfinx_frac._operator.steps import Steps
+from dolfinx_frac._operator.weak_link import weakest_link
 from dolfinx_frac._pairs.stiffness import moment_functions
 from dolfinx_frac._quadrature.simplex import monomial_steps, simplex_rule
 from dolfinx_frac._quadrature.variation import TOP_GRADE
@@ -31,9 +32,13 @@ from dolfinx_frac._runtime.exchange import offsets, runs
 from dolfinx_frac._runtime.workers import Workers
 from dolfinx_frac._simd.lanes import LANES
 
-_FINER = 8.0  # the factor on tol of the rules to compare with
-_ATTEMPTS = 3
-_ALLOWED = 0.75  # in tolerances
+# By dimension: the factor on tol of the rules to compare with. A rule often serves a wide range of
+# tolerances, so more is safer, but dear in 3D.
+_FINER = (64.0, 16.0, 8.0)
+_STRIDE = 8.0  # the most that one attempt tightens by
+_COARSEST_CUT = 1e-4  # above this tol, pairs that a horizon cuts may have the least rule for both
+_ATTEMPTS = 4
+_ALLOWED = 0.5  # in tolerances
 # The errors of neighbouring stars partly cancel. So over what is allowed, one star may have this
 # factor, and on basis functions, which span many stars, each may have it.
 _CANCELLED = 2.0
@@ -65,7 +70,7 @@ def checked_layout(
             error = _error(workers, layout, steps, signed) / tol
         if error <= _ALLOWED or attempt == _ATTEMPTS - 1:
             break
-        model = _tightened(model, min(2 * error / _ALLOWED, _FINER))
+        model = _tightened(model, min(2 * error / _ALLOWED, _STRIDE))
     message = (
         f"A sample of pairs of cells is integrated only to about {error * tol:.1g}, even by rules "
         f"that were tightened, so tol = {model.settings.tol:g} may be missed. Refine the mesh "
@@ -151,19 +156,25 @@ class _Stars(NamedTuple):
     cells: np.ndarray  # by star: the row of its cell
     star: np.ndarray  # by row
     original: np.ndarray  # by row: that in the mesh's layout
+    beyond: np.ndarray  # by row: whether it is across a weak link from its star's cell
 
 
-def _stars(layout: Layout) -> _Stars:
+def _stars(layout: Layout, alone: bool) -> _Stars:
+    """Pick the stars. If the pairs of cells ``alone`` give a step its energy, one is at a link."""
     simplices, partition = layout.simplices, layout.partition
     rng = np.random.default_rng(0)
     centres = simplices.corners[:, : layout.model.space.dim + 1].mean(axis=1)
     cells = _sampled_cells(layout, centres, rng)
+    link = weakest_link(layout, centres) if alone else None
+    cells = np.append(cells, link.cell) if link else cells
     groups = _groups(layout, centres) if len(cells) else _Groups(*np.zeros((4, 0), int))
     members, weights = [np.zeros((2, 0), int)], [np.zeros(0)]
     for k, cell in enumerate(cells):
         chances = _chances(layout, groups, cell, centres[cell])
         if layout.model.boundary_only:
             chances *= simplices.kind[groups.start] == FACET
+        if link and k == len(cells) - 1:
+            chances[np.logical_or.reduceat(link.beyond, groups.start) & (chances > 0)] = 1.0
         chances[np.searchsorted(groups.start, cell, "right") - 1] = 1.0
         drawn = np.flatnonzero(rng.uniform(size=len(chances)) < chances)
         members.append(np.array([np.full(len(drawn), k), drawn]))
@@ -195,45 +206,87 @@ def _stars(layout: Layout) -> _Stars:
     partition = partition._replace(clusters=clusters, near=near[wanted])
     first = np.append(first, centre)
     result = layout._replace(simplices=copies, first=first, partition=partition, slots=slots)
-    return _Stars(result, centre, star, original)
+    beyond = link.beyond[original] & (star == len(cells) - 1) if link else star < 0
+    return _Stars(result, centre, star, original, beyond)
 
 
 def _finer(layout: Layout) -> Layout:
     """Return the stars with finer rules. Collective."""
-    model = _tightened(layout.model, _FINER)
+    model = _tightened(layout.model, _FINER[layout.model.space.dim - 1])
     simplices = layout.simplices._replace(grade=_raised(model, layout.simplices.grade))
-    demands = layout.demands._replace(
-        tol=model.settings.quadrature_tol, grade=min(layout.demands.grade + 1, TOP_GRADE)
-    )
+    tol = min(model.settings.quadrature_tol, _COARSEST_CUT if layout.demands.edge else 1.0)
+    grade = min(layout.demands.grade + 1, TOP_GRADE)
+    demands = layout.demands._replace(tol=tol, grade=grade, tight=True)
     return layout._replace(simplices=simplices, rules=rules_for(model, demands))
 
 
 def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> float:
     """Return the stars' mean relative error, or more if one stands out. Collective."""
-    model, stars = layout.model, _stars(layout)
+    model = layout.model
+    # A step also has energy from the exterior and from other terms, which a star does not see.
+    stars = _stars(layout, alone=not (signed or model.boundary or model.flux))
     both = stars.layout, _finer(stars.layout)
     infinite = _infinite(layout, stars)
     if model.pairing == DIFFERENCES:
         functions = _test_functions(stars, infinite)
         coarse, fine = (_energies(workers, each, stars, steps, functions) for each in both)
-        norms = fine[1] if signed or model.one_sided else fine[0]
-        smooth = np.s_[model.space.element.size :, model.space.element.size :]
-        errors = [
-            max(
-                _largest_ratio(error[smooth], norm[smooth], 1e-6),
-                _largest_ratio(error, norm, _AROUND) / _CANCELLED,
-            )
-            for error, norm in zip(coarse[0] - fine[0], norms, strict=True)
-        ]
+        errors = _errors_in_energy(stars, coarse, fine, signed or model.one_sided)
     else:
         finite = ~infinite[:, np.array(moment_functions(infinite.shape[1]))].any(axis=1)
-        coarse, fine = (_moments(workers, each, steps) * finite for each in both)
-        own = np.abs(fine[stars.cells]).sum(axis=1)
-        partners = np.bincount(stars.star, np.abs(fine.sum(axis=1)), len(own))
+        rough, moments = (_moments(workers, each, steps) * finite for each in both)
+        own = np.abs(moments[stars.cells]).sum(axis=1)
+        partners = np.bincount(stars.star, np.abs(moments.sum(axis=1)), len(own))
         sizes = own if model.boundary_only else np.maximum(own, partners - own)
-        errors = np.abs(coarse - fine)[stars.cells].sum(axis=1) / (sizes + 1e-300)
-    errors = np.concatenate(model.space.comm.allgather(errors))
-    return max(errors.mean(), errors.max() / _CANCELLED) if len(errors) else 0.0
+        errors = np.abs(rough - moments)[stars.cells].sum(axis=1) / (sizes + 1e-300)
+        errors = np.column_stack([errors, 0 * errors])
+    shared, local = np.concatenate(model.space.comm.allgather(errors)).T
+    return max(shared.mean(), shared.max() / _CANCELLED, local.max()) if len(shared) else 0.0
+
+
+class _Energies(NamedTuple):
+    """The stars' matrices on the test functions."""
+
+    actual: np.ndarray  # (stars, functions, functions)
+    positive: np.ndarray  # likewise, with all couplings made positive
+    couplings: csr_array  # between dofs, above the diagonal
+
+
+def _errors_in_energy(
+    stars: _Stars, coarse: _Energies, fine: _Energies, signed: bool
+) -> np.ndarray:
+    """Return each star's error on functions that span many stars, and on those of its own."""
+    dofs, size = stars.layout.simplices.dofs, stars.layout.model.space.element.size
+    of_cells = dofs[stars.layout.simplices.kind != FACET]
+    inner = np.bincount(of_cells.ravel())[dofs[stars.cells]] == 1
+    scatter = _scatter(stars, coarse.couplings - fine.couplings)
+    smooth, spanning = np.s_[size:-1, size:-1], np.s_[:-1, :-1]
+    result = np.zeros((len(stars.cells), 2))
+    for star, norm in enumerate(fine.positive if signed else fine.actual):
+        error, diagonal = coarse.actual[star] - fine.actual[star], np.abs(np.diagonal(norm))
+        softness = np.divide(1.0, diagonal, out=0 * diagonal, where=diagonal > 0)
+        result[star, 0] = max(
+            _largest_ratio(error[smooth], norm[smooth], 1e-6),
+            _largest_ratio(error[spanning], norm[spanning], _AROUND) / _CANCELLED,
+            (scatter[star] * softness[:size]).max(),
+        )
+        own = np.append(np.flatnonzero(inner[star]), -1)
+        result[star, 1] = (np.abs(np.diagonal(error)) * softness)[own].max()
+    return result
+
+
+def _scatter(stars: _Stars, errors: csr_array) -> np.ndarray:
+    """Return, by star and dof of its cell, the errors' effect on a function of matching signs.
+
+    A matrix of scattered errors has twice the norm of a row. Only partners that don't touch count.
+    """
+    copies = stars.layout.simplices
+    centre = copies.vertices[stars.cells[stars.star], None, : stars.layout.model.space.dim + 1]
+    touching = (copies.vertices[:, :, None] == centre).any(axis=(1, 2))
+    weight = np.zeros(errors.shape[0])
+    weight[copies.dofs] = (copies.measure[stars.cells[stars.star]] / copies.measure)[:, None]
+    weight[copies.dofs[touching]] = 0.0
+    squares = errors.power(2)
+    return 2 * np.sqrt(squares @ weight + squares.T @ weight)[copies.dofs[stars.cells]]
 
 
 def _moments(workers: Workers, layout: Layout, steps: Steps) -> np.ndarray:
@@ -254,7 +307,7 @@ def _infinite(layout: Layout, stars: _Stars) -> np.ndarray:
 
 
 def _test_functions(stars: _Stars, infinite: np.ndarray) -> np.ndarray:
-    """Return (dofs, functions): a star's cell's basis, and monomials around it."""
+    """Return (dofs, functions): a star's cell's basis, monomials around it, and a step."""
     model, copies = stars.layout.model, stars.layout.simplices
     space, element = model.space, model.space.element
     cell = stars.cells[stars.star]
@@ -266,23 +319,22 @@ def _test_functions(stars: _Stars, infinite: np.ndarray) -> np.ndarray:
     for k, axis in monomial_steps(model.chart.span, max(element.degree, 1))[1:]:
         values.append(values[k] * x[:, :, axis - 1])
     monomials = np.linalg.pinv(element.values(points)) @ np.stack(values, axis=2)
+    monomials[:, :, 0] = 1.0  # exactly, or its rounding would pass for an energy
+    step = np.broadcast_to(stars.beyond[:, None, None], (*copies.dofs.shape, 1))
     basis = copies.dofs[:, :, None] == copies.dofs[cell, None, :]
     if model.jumps and model.jumps.where:  # a basis function at a crack has infinite energy
         basis[:] = False
-    functions = np.zeros((copies.dofs.max(initial=0) + 1, element.size + len(values)))
+    functions = np.zeros((copies.dofs.max(initial=0) + 1, element.size + len(values) + 1))
     of_cells = copies.kind != FACET
-    functions[copies.dofs[of_cells]] = np.concatenate([basis, monomials], axis=2)[of_cells]
+    functions[copies.dofs[of_cells]] = np.concatenate([basis, monomials, step], axis=2)[of_cells]
     functions[copies.dofs[infinite]] = 0.0
     return functions
 
 
 def _energies(
     workers: Workers, layout: Layout, stars: _Stars, steps: Steps, functions: np.ndarray
-) -> np.ndarray:
-    """Return the stars' matrices on the functions, and those with all couplings made positive.
-
-    The shape is (2, stars, functions, functions). Collective.
-    """
+) -> _Energies:
+    """Integrate the stars. Collective."""
     dofs, size = layout.simplices.dofs, len(functions)
     near = steps.near(workers, layout)
     blocks, moments, touching = near.separated()
@@ -293,7 +345,7 @@ def _energies(
     count = len(stars.cells)
     result = np.zeros((2, count, *[functions.shape[1]] * 2))
     if not count:
-        return result
+        return _Energies(result[0], result[1], csr_array((size, size)))
 
     # All rows add up to zero, so a coupling c between two dofs has the energy c (u_i - u_j)².
     i, j, values = map(np.concatenate, zip(*entries, strict=True))
@@ -318,7 +370,7 @@ def _energies(
             result[k, star] = differences[edges].T * sign(graph.data[edges]) @ differences[edges]
         mass = own.T @ exterior[star] @ own
         result[:, star] += mass, _absolute(mass)
-    return result
+    return _Energies(result[0], result[1], graph.tocsr())
 
 
 def _absolute(matrix: np.ndarray) -> np.ndarray:

@@ -97,6 +97,8 @@ def build_rules(demands: Demands) -> Rules:
     error = _ERROR[dim - 1] * np.array([demands.safety * separated, *[touching] * 4])[:, None]
     if dim == 2 and tol < 5e-5:  # beside a shared vertex, stretched triangles converge more slowly
         error[1, 2] *= 10
+    if demands.edge:  # a ray that ends at the horizon gives a higher power of the distance
+        error[1:] *= max(demands.degree, 1)
     linear = demands.even and demands.degree == 1
     if demands.even:  # the low degrees of a loose tol have nothing to spare
         first = 0 if linear else 1

@@ -114,11 +114,13 @@ def test_mesh(create, error, message):
         assemble(create())
 
 
+@pytest.mark.filterwarnings("ignore:A sample of pairs")  # no rule resolves the fit either
 def test_jump_inside_a_cell_warns():
     with pytest.warns(frac.AccuracyWarning, match="jump.*inside cell"):
         assemble(kernel=frac.FractionalKernel(lambda x: np.where(x[0] < 0.4, 0.3, 0.7)))
 
 
+@pytest.mark.filterwarnings("ignore:A sample of pairs")  # it has such cells
 def test_extreme_stretching_warns_and_names_the_cell():
     msh = unit_mesh(2, 3)
     msh.geometry.x[:, 1] = np.interp(

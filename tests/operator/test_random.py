@@ -49,7 +49,8 @@ def test_a_constant_lies_in_the_first_mode_of_each_leaf(monkeypatch, single, rou
     def record(far):
         (coefficients,) = far.gathered(False, 1, lambda _: np.ones((1, 1, 1)))
         for leaf in np.concatenate([batch.rows for batch in far.bases.leaves]):
-            found.append(coefficients[far.bases.coefficients(np.array([leaf]))])
+            modes = coefficients[far.bases.coefficients(np.array([leaf]))]
+            found.append(modes[: far.bases.kept_rank[leaf]])
         return dof_bases(far)
 
     monkeypatch.setattr(FarField, "dof_bases", record)

@@ -40,6 +40,22 @@ def test_the_promise(family, dim, seed):
     assert max(problem.ratios()) <= 1, problem.name
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(5011, id="scattered errors of cut pairs"),
+        pytest.param(5015, id="bodies barely within the horizon", marks=pytest.mark.parallel),
+        pytest.param(5097, id="cubics in cells wider than the horizon"),
+        pytest.param(5104, id="a star with little energy"),
+        pytest.param(5139, id="an order at the end of a table"),
+    ],
+)
+def test_hard_draws(seed):
+    problem = draw(seed)
+    assert max(problem.ratios()) <= 1, problem.name
+
+
 @pytest.mark.parametrize(
     ("family", "seed"),
     [("horizon", 201), ("one-sided", 606), ("one-sided", 602), ("integral radial", 1205)],

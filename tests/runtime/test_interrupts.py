@@ -70,11 +70,11 @@ def signal_at_product(monkeypatch, number, times=1):
     """Return a list with an entry for each product with an operator; one raises the signal."""
     products, product = [], Operator.times
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         products.append(None)
         for _ in range(times * (len(products) == number)):
             signal.raise_signal(SIGNAL)
-        return product(*arguments)
+        return product(*arguments, **options)
 
     monkeypatch.setattr(Operator, "times", counted)
     return products
@@ -304,10 +304,10 @@ def test_signals_that_come_while_petsc_runs(monkeypatch, whose):
     solve = problem.solve if whose == "ours" else lambda: ksp.solve(b, x)
     delays, product = [], Operator.times
 
-    def starting_the_timer(*arguments):
+    def starting_the_timer(*arguments, **options):
         if delays:
             signal.setitimer(signal.ITIMER_VIRTUAL, delays.pop())
-        return product(*arguments)
+        return product(*arguments, **options)
 
     monkeypatch.setattr(Operator, "times", starting_the_timer)
     for delay in np.linspace(1e-4, 5e-3, 20):
