@@ -39,9 +39,9 @@ _STRIDE = 8.0  # the most that one attempt tightens by
 _COARSEST_CUT = 1e-4  # above this tol, pairs that a horizon cuts may have the least rule for both
 _ATTEMPTS = 4
 _ALLOWED = 0.5  # in tolerances
-# The errors of neighbouring stars partly cancel. So over what is allowed, one star may have this
-# factor, and on basis functions, which span many stars, each may have it.
-_CANCELLED = 2.0
+# The errors of neighbouring stars partly cancel. So they count less by the first factor on basis
+# functions, which span many stars, and by the second in a star that stands out.
+_CANCELLED, _STANDS_OUT = 2.0, 1.5
 # Basis functions can cancel a polynomial on the cell, and so leave its star next to no energy. The
 # stars around then have at least about this share of the energies of the terms.
 _AROUND = 0.02
@@ -240,7 +240,7 @@ def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> floa
         errors = np.abs(rough - moments)[stars.cells].sum(axis=1) / (sizes + 1e-300)
         errors = np.column_stack([errors, 0 * errors])
     shared, local = np.concatenate(model.space.comm.allgather(errors)).T
-    return max(shared.mean(), shared.max() / _CANCELLED, local.max()) if len(shared) else 0.0
+    return max(shared.mean(), shared.max() / _STANDS_OUT, local.max()) if len(shared) else 0.0
 
 
 class _Energies(NamedTuple):

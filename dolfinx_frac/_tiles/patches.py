@@ -32,6 +32,7 @@ TILED = -1  # the `block` of a patch that isn't in the tail
 # Where an edge is cut. With the midpoint, all patches along a straight jump would err alike.
 _SHARES = 0.4 + 0.2 * (np.arange(1, 17) * (math.sqrt(5) - 1) / 2 % 1)
 _FLAT = 0.02  # a height over the diameter, below which a patch no longer spares the mesh's edges
+_NARROW = 0.5  # the misfit over the data's size, if they fill only a small part of a patch
 _ROUGH = 0.2  # the share of the element's misfit that the trend leaves too, if data aren't smooth
 _ROUNDING = 1e-11  # of the data: a residual that means nothing
 
@@ -258,7 +259,7 @@ class Patches:
         self.shape.searched[rows] = self.shape.diameter[rows] / steps
 
     def gather(self) -> np.ndarray:
-        """Give inner patches the moments of their leaves, and tell which have a rough one."""
+        """Give inner patches the moments of their leaves, and tell which are rough."""
         shape, content = self.shape, self.content
         rough = self.rough(np.arange(len(shape.cut)))
         inner = np.flatnonzero((shape.children[:, 0] >= 0) & (shape.block == TILED))
@@ -276,7 +277,9 @@ class Patches:
             content.misfit[rows] = (misfit * self._cuts.share[cut]).sum(axis=1)
             for column in (content.weight, content.size, content.faint):
                 column[rows] = column[children].sum(axis=1)
-            rough[rows] = rough[children].any(axis=1)
+            # A narrow hill is smooth to the leaves that resolve it, but not to a patch around it.
+            narrow = content.misfit[rows] * content.weight[rows] > _NARROW * content.size[rows]
+            rough[rows] = rough[children].any(axis=1) | narrow
         return rough
 
     def _roots(self, tiles: Tiles, block: int) -> Shape:
