@@ -38,10 +38,11 @@ _FINER = (64.0, 16.0, 8.0)
 _STRIDE = 8.0  # the most that one attempt tightens by
 _COARSEST_CUT = 1e-4  # above this tol, pairs that a horizon cuts may have the least rule for both
 _ATTEMPTS = 4
-_ALLOWED = 0.5  # in tolerances
+# By dimension, in tolerances. Four times as many stars meet at a vertex in 3D as in 2D.
+_ALLOWED = (0.5, 0.5, 0.75)
 # The errors of neighbouring stars partly cancel. So they count less by the first factor on basis
 # functions, which span many stars, and by the second in a star that stands out.
-_CANCELLED, _STANDS_OUT = 2.0, 1.5
+_CANCELLED, _STANDS_OUT = 2.0, (1.5, 1.5, 2.0)
 # Basis functions can cancel a polynomial on the cell, and so leave its star next to no energy. The
 # stars around then have at least about this share of the energies of the terms.
 _AROUND = 0.02
@@ -60,7 +61,7 @@ def checked_layout(
         steps: Those of its assembly.
         signed: Whether the kernel may be negative, as a term of a sum may.
     """
-    tol = model.settings.quadrature_tol
+    tol, allowed = model.settings.quadrature_tol, _ALLOWED[model.space.dim - 1]
     for attempt in range(_ATTEMPTS):
         with workers.stage(TREE):
             layout = lay_out(model, passive)
@@ -68,9 +69,9 @@ def checked_layout(
             return layout
         with workers.stage(CHECKS):
             error = _error(workers, layout, steps, signed) / tol
-        if error <= _ALLOWED or attempt == _ATTEMPTS - 1:
+        if error <= allowed or attempt == _ATTEMPTS - 1:
             break
-        model = _tightened(model, min(2 * error / _ALLOWED, _STRIDE))
+        model = _tightened(model, min(2 * error / allowed, _STRIDE))
     message = (
         f"A sample of pairs of cells is integrated only to about {error * tol:.1g}, even by rules "
         f"that were tightened, so tol = {model.settings.tol:g} may be missed. Refine the mesh "
@@ -240,7 +241,9 @@ def _error(workers: Workers, layout: Layout, steps: Steps, signed: bool) -> floa
         errors = np.abs(rough - moments)[stars.cells].sum(axis=1) / (sizes + 1e-300)
         errors = np.column_stack([errors, 0 * errors])
     shared, local = np.concatenate(model.space.comm.allgather(errors)).T
-    return max(shared.mean(), shared.max() / _STANDS_OUT, local.max()) if len(shared) else 0.0
+    if not len(shared):
+        return 0.0
+    return max(shared.mean(), shared.max() / _STANDS_OUT[model.space.dim - 1], local.max())
 
 
 class _Energies(NamedTuple):

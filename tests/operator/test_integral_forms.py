@@ -144,7 +144,7 @@ def test_eigenvalues_of_the_exponential_covariance(kernel):
         (1, 50 * WORLD.size, lambda x, y: 1.0 * (y[0] < x[0]), "kink or a jump"),
         (1, 50 * WORLD.size, lambda x, y: abs(x[0] + y[0] - 0.77), "changes too much"),
         (1, 50 * WORLD.size, lambda x, y: np.cos(4000 * x[0] * y[0]), "changes too much"),
-        slow(2, 14, lambda x, y: 1.0 * (y[0] < x[0]), "too rough"),
+        slow(2, 24, lambda x, y: 1.0 * (y[0] < x[0]), "too rough"),
     ],
     ids=["Volterra", "kink", "unresolved", "far field"],
 )
