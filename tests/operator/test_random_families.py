@@ -44,6 +44,7 @@ def test_the_promise(family, dim, seed):
 @pytest.mark.parametrize(
     "seed",
     [
+        pytest.param(5007, id="a narrow hill of exterior data"),
         pytest.param(5011, id="scattered errors of cut pairs"),
         pytest.param(5015, id="bodies barely within the horizon", marks=pytest.mark.parallel),
         pytest.param(5097, id="cubics in cells wider than the horizon"),

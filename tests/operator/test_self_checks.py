@@ -23,7 +23,7 @@ from support import (
 )
 
 import dolfinx_frac as frac
-from dolfinx_frac._operator import assembly, audit, far, layout, rule_check, term
+from dolfinx_frac._operator import assembly, audit, far, layout, near, rule_check, term
 
 
 def far_error(V, kernel, tol, **overrides):
@@ -156,6 +156,22 @@ def test_rules_that_fail_are_tightened(monkeypatch, dim, n, name):
     unchecked = frac.NonlocalForm(u, v, kernel, overrides={"quadrature_tol": 1e-4})
     assert energy_error(dense(unchecked), exact) > 1e-4
     assert energy_error(dense(frac.NonlocalForm(u, v, kernel)), exact) < 1e-4
+
+
+def test_a_star_on_the_boundary_stays_within_its_workspace(monkeypatch):
+    """Compiled code doesn't check its indices, and these stars have only facets for partners."""
+    integrate, room = near.integrate_blocks, []
+
+    def checked(task, simplices, slots, blocks, selection, groups, *rest):
+        if task.integrand.cross_size():
+            room.append(len(groups.cross) - slots[blocks["first"][:, 0]].max())
+        integrate(task, simplices, slots, blocks, selection, groups, *rest)
+
+    monkeypatch.setattr(near, "integrate_blocks", checked)
+    _, u, v = p1(unit_mesh(1, 50))
+    kernel = frac.FractionalKernel(0.4, horizon=0.05)
+    frac.assemble_matrix(frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.4)))
+    assert min(room) > 0
 
 
 def test_rules_that_keep_failing_are_warned_of(monkeypatch):
