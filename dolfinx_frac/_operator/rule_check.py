@@ -266,7 +266,8 @@ def _errors_in_energy(
     result = np.zeros((len(stars.cells), 2))
     for star, norm in enumerate(fine.positive if signed else fine.actual):
         error, diagonal = coarse.actual[star] - fine.actual[star], np.abs(np.diagonal(norm))
-        softness = np.divide(1.0, diagonal, out=0 * diagonal, where=diagonal > 0)
+        counted = np.diagonal(fine.actual[star]) != 0  # the others were set to zero
+        softness = np.divide(1.0, diagonal, out=0 * diagonal, where=counted)
         result[star, 0] = max(
             _largest_ratio(error[smooth], norm[smooth], 1e-6),
             _largest_ratio(error[spanning], norm[spanning], _AROUND) / _CANCELLED,

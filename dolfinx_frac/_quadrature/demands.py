@@ -153,7 +153,8 @@ def build_rules(demands: Demands) -> Rules:
             _THIN_DEGREE[dim - 1] + max(basis - 2, 0), lines, longest, of_joins, joins
         )
     cut_tol = tol if demands.edge else _FADED_TOL
-    tight = demands.tight and demands.edge
+    # A window's errors in neighbouring cells cancel only for a function that spans them.
+    tight = (demands.tight or not demands.continuous) and demands.edge
     cut = cut_rules(dim, demands.degree, cut_tol, demands.window, tight, demands.rays.sigma[0])
     return Rules(simplex, duffy, criteria, cut, smooth_step(), slabs, radial_error)
 

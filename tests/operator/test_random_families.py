@@ -50,6 +50,7 @@ def test_the_promise(family, dim, seed):
         pytest.param(5097, id="cubics in cells wider than the horizon"),
         pytest.param(5104, id="a star with little energy"),
         pytest.param(5139, id="an order at the end of a table"),
+        pytest.param(6013, id="a discontinuous element where the horizon meets the boundary"),
     ],
 )
 def test_hard_draws(seed):

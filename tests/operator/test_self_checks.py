@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from geometries import box, shuffled
 from output import gathered
 from random_meshes import ball, specks, union
+from random_problems import draw
 from reference.rules import gauss
 from support import (
     SMALL_LEAVES,
@@ -168,10 +169,9 @@ def test_a_star_on_the_boundary_stays_within_its_workspace(monkeypatch):
         integrate(task, simplices, slots, blocks, selection, groups, *rest)
 
     monkeypatch.setattr(near, "integrate_blocks", checked)
-    _, u, v = p1(unit_mesh(1, 50))
-    kernel = frac.FractionalKernel(0.4, horizon=0.05)
-    frac.assemble_matrix(frac.NonlocalForm(u, v, kernel, exterior=frac.Exterior(0.4)))
-    assert min(room) > 0
+    problem = draw(201, "horizon", 1, ("P", 1), size=0.3)
+    problem.matrix(1e-4)
+    assert problem.plan.exterior and min(room) > 0
 
 
 def test_rules_that_keep_failing_are_warned_of(monkeypatch):
