@@ -71,8 +71,8 @@ common.warm_up()
 if "verify" not in sys.argv:
     share(2, 64, 1e-4, 3)
     share(2, 180, 1e-4, 2)
-    share(3, 8, 1e-3, 3)
-    share(3, 11, 1e-4, 2)
+    share(3, 8, 1e-3, 2)
+    share(3, 6, 1e-4, 2)
 if "share" not in sys.argv:
     verification(20)  # loads the code for float64
     verification(500)
