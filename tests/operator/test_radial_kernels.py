@@ -191,7 +191,10 @@ def test_a_solve_takes_few_iterations(name):
     bcs = [zero_on_boundary(V)] * (name == "peridynamic")
     problem = frac.LinearProblem(a, v * ufl.dx, bcs=bcs)
     uh = problem.solve()
-    assert scalar(ufl.action(ufl.action(a, uh), uh)) == pytest.approx(scalar(uh * ufl.dx), 1e-6)
+    # Without the conditions it is another operator, whose checks may choose other rules.
+    x = uh.x.petsc_vec
+    energy = x.dot(frac.assemble_matrix(a, bcs) @ x)
+    assert energy == pytest.approx(scalar(uh * ufl.dx), 1e-6)
     assert problem.solver.its <= 30
 
 
